@@ -7,6 +7,23 @@ MAX_COLUMNS = 1_000
 MAX_ID_LENGTH = 200
 MAX_FAULTS = 100
 
+#: Rows times columns.
+MAX_CELLS = 500_000_000
+#: Cells that a file leaves out, by short lines or absent keys, beyond four for each that it holds.
+MAX_ABSENT_CELLS = 10_000_000
+#: One line of text, one JSON object or one XML tag.
+MAX_RECORD_BYTES = 16 * 2**20
+MAX_HEADING_LENGTH = 1_000
+#: The headings must be among this many first rows.
+MAX_HEADER_ROW = 100
+MAX_SHEETS = 100
+MAX_SHEET_CELLS = 20_000_000
+MAX_WORKBOOK_BYTES = 2**30
+MAX_WORKBOOK_TEXT = 128 * 2**20
+MAX_WORKBOOK_STRINGS = 4_000_000
+#: How many times its packed size a large part of a workbook may be.
+MAX_PACKING_RATIO = 100
+
 MAX_FORMULA_LENGTH = 4_000
 MAX_FORMULA_DEPTH = 30
 MAX_TERMS = 200

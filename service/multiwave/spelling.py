@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 
 YES = frozenset({"yes", "y", "true", "t", "checked"})
 NO = frozenset({"no", "n", "false", "f", "unchecked"})
@@ -9,6 +10,7 @@ MISSING = frozenset({"", ".", "-", "--", "?", "na", "n/a", "n.a.", "nan", "null"
 #: Missing among numbers, yet a plausible level of a text column.
 MISSING_AMONG_NUMBERS = MISSING | {"none", "missing", "unknown", "unk", "nil"}
 
+_INVISIBLE = re.compile("[\x00\ufeff\u200b]")
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _THOUSANDS_OR_DECIMAL = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 
@@ -25,3 +27,10 @@ def parse_number(text: str) -> float | None:
 def number_text(number: float) -> str:
     """The shortest spelling of a number: `2`, not `2.0`."""
     return str(int(number)) if float(number).is_integer() and abs(number) < 1e16 else repr(float(number))
+
+
+def fold(text: str) -> str:
+    """What is left of a name or a level when letter case, stray spaces and Unicode form are set aside."""
+    if not (text.isascii() and text.isprintable()):
+        text = unicodedata.normalize("NFKC", _INVISIBLE.sub("", text))
+    return " ".join(text.casefold().split())

@@ -1,0 +1,197 @@
+"""Give each column its type: IDs, text, numbers, yes and no, dates or levels."""
+
+import re
+from collections.abc import Callable
+
+import polars as pl
+
+from multiwave import limits
+from multiwave.errors import quote
+from multiwave.intake.cells import as_text
+from multiwave.intake.numbers import blank_out, narrow, read_numbers, read_plain
+from multiwave.intake.table import Job, Rows
+from multiwave.spelling import MISSING, MISSING_AMONG_NUMBERS, NO, YES, fold
+
+#: A column of more distinct values than this is free text, not levels.
+_MANY = 2_000
+_UNTIDY = r"^\s|\s$|^$|[^\x01-\x7f]"
+_CODE = r"^0[0-9]+$|^[0-9]{16,}$"
+_NUMERAL = re.compile(r"[-+.,\u2212\u2013\uff0d]{0,2}\d[-+.,'\u2019\uff0e\uff0c\d\seE]*")
+_DATE = re.compile(
+    r"\d{1,2}([./-])\d{1,2}\1\d{4}|\d{4}([./])\d{1,2}\2\d{1,2}|\d{1,2}[ -][A-Za-z]{3}[ -]\d{4}"
+)
+_TRUTH = dict.fromkeys([*YES, "1", "1.0"], True) | dict.fromkeys([*NO, "0", "0.0"], False)
+
+
+def interpret(column: pl.Series, name: str, rows: Rows, job: Job) -> pl.Series:
+    """The typed form of a plain column."""
+    is_text = column.dtype == pl.String
+    if is_text and job.encoding_in_doubt and name in job.expected:
+        column = _refuse_foreign(column, name, rows, job)
+    if name == job.id_column:
+        if not is_text:
+            return as_text(column)
+        if column.str.contains(_UNTIDY + r"|\.0+$").any():
+            return _tidy(column).str.replace(r"^([0-9]+)\.0+$", "${1}")
+        return column
+    if name in job.text:
+        return _tidy(column) if is_text else as_text(column)
+    if column.null_count() == len(column):
+        return pl.Series(dtype=pl.Float64).extend_constant(None, len(column))
+    if column.dtype == pl.Float64:
+        numbers = narrow(column)
+        return as_text(column) if numbers is None else numbers
+    return _from_text(column, name, rows, job) if is_text else column
+
+
+def _tidy(cells: pl.Series) -> pl.Series:
+    """Trimmed text in one Unicode form, with null for blank."""
+    if not cells.str.contains(_UNTIDY).any():
+        return cells
+    if cells.str.contains(r"[^\x01-\x7f]").any():
+        cells = cells.str.replace_many(["\0", "\ufeff", "\u200b", "\xa0"], ["", "", "", " "])
+        cells = cells.str.normalize("NFC")
+    cells = cells.str.strip_chars()
+    return blank_out(cells, cells.eq_missing(""))
+
+
+def _from_text(cells: pl.Series, name: str, rows: Rows, job: Job) -> pl.Series:
+    if job.id_column is None and cells.str.strip_chars().str.contains(_CODE).any():
+        return _tidy(cells)
+    if (numbers := read_plain(cells, job)) is not None:
+        return numbers
+    cells = _tidy(cells)
+    spellings = _spellings(cells)
+    if spellings is None or any(spelling.lower() in MISSING for spelling in spellings):
+        cells = _without(cells, MISSING)
+        if (numbers := read_plain(cells, job)) is not None:
+            return numbers if numbers.null_count() < len(numbers) else numbers.cast(pl.Float64)
+        spellings = _spellings(cells)
+    if spellings is not None and (truth := _truth(spellings)):
+        return cells.replace_strict(truth, default=None, return_dtype=pl.Boolean)
+    sample = spellings or cells.drop_nulls().gather_every(max(len(cells) // _MANY, 1)).to_list()
+    if sample and all(map(_DATE.fullmatch, sample)):
+        return _dates(cells, name, rows, job)
+    if any(map(_NUMERAL.fullmatch, sample)) and (numbers := _numbers(cells, name, rows, job)) is not None:
+        return numbers
+    return cells if spellings is None else _merge_levels(cells, spellings, name, job)
+
+
+def _spellings(cells: pl.Series) -> list[str] | None:
+    """The distinct values of a column, unless they are many."""
+    if len(cells) <= _MANY:
+        return sorted(set(cells.to_list()) - {None})
+    if cells.head(2 * _MANY).n_unique() > _MANY:
+        return None
+    distinct = cells.unique().drop_nulls()
+    return sorted(distinct.to_list()) if len(distinct) <= _MANY else None
+
+
+def _without(cells: pl.Series, words: frozenset[str]) -> pl.Series:
+    pattern = "(?i)^(" + "|".join(map(pl.escape_regex, sorted(words))) + ")$"
+    return blank_out(cells, cells.str.contains(pattern).fill_null(False))
+
+
+def _truth(spellings: list[str]) -> dict[str, bool] | None:
+    words = {spelling.lower() for spelling in spellings}
+    if not words <= _TRUTH.keys() or not words & (YES | NO):
+        return None
+    # Without its opposite, F may be female, N north and T a tumour stage.
+    letters = {word for word in words if word.isalpha()}
+    if all(len(word) == 1 for word in letters) and letters not in ({"y"}, {"y", "n"}, {"t", "f"}):
+        return None
+    return {spelling: _TRUTH[spelling.lower()] for spelling in spellings}
+
+
+def _numbers(cells: pl.Series, name: str, rows: Rows, job: Job) -> pl.Series | None:
+    """The column as numbers; or as text with its numbers respelt, if most cells are numbers."""
+    stated = _without(cells, MISSING_AMONG_NUMBERS)
+    read = read_numbers(stated, job)
+    good = read.values.count() + int(read.in_doubt.sum())
+    if not good or 2 * good < stated.count():
+        return None
+    if read.in_doubt.any():
+        if name not in job.columns:
+            return cells
+        _blame(stated, read.in_doubt, _two_numbers, name, rows, job)
+    if read.decimal_comma:
+        job.note("decimal_marks", name, ",")
+    if words := cells.count() - stated.count():
+        job.warn(f"In column {quote(name)}, {words} cells with words such as 'unknown' are read as missing.")
+    if good == stated.count():
+        return narrow(read.values)
+    # Cells that are plain already keep their spelling: they may be codes, such as 008 or 250.00.
+    respelt = read.values.is_not_null() & stated.cast(pl.Float64, strict=False).ne_missing(read.values)
+    text = blank_out(as_text(read.values).zip_with(respelt, stated), read.in_doubt)
+    spellings = _spellings(text)
+    return text if spellings is None else _merge_levels(text, spellings, name, job)
+
+
+def _two_numbers(cell: str) -> str:
+    return (
+        f"{quote(cell)} may be {cell.replace(',', '.')} or {re.sub('[.,]', '', cell)}; "
+        "set `decimal` to point or comma, whichever is the file's decimal mark"
+    )
+
+
+def _dates(cells: pl.Series, name: str, rows: Rows, job: Job) -> pl.Series:
+    """Dates as ISO text, if one order of day and month fits them all."""
+    dashed = cells.str.replace_all("[./ ]", "-")
+    formats = {"dmy": "%d-%m-%Y", "mdy": "%m-%d-%Y"}
+    if job.options.date_order is not None:
+        formats = {job.options.date_order: formats[job.options.date_order]}
+    year_first = dashed.str.contains(r"^\d{4}").any()
+    readings = [
+        dates.cast(pl.String)
+        for pattern in (["%Y-%m-%d"] if year_first else [*formats.values(), "%d-%b-%Y"])
+        if (dates := dashed.str.to_date(pattern, strict=False)).null_count() == cells.null_count()
+    ]
+    if not readings:
+        return cells
+    differ = readings[0].ne_missing(readings[-1])
+    if not differ.any():
+        return readings[0]
+    if name not in job.columns:
+        return cells
+    advice = "may have the day or the month first; set `date_order` to dmy or mdy"
+    _blame(cells, differ, lambda cell: f"{quote(cell)} {advice}", name, rows, job)
+    return blank_out(readings[0], differ)
+
+
+def _merge_levels(cells: pl.Series, spellings: list[str], name: str, job: Job) -> pl.Series:
+    """Respell each level in its commonest way."""
+    levels: dict[str, list[str]] = {}
+    for spelling in spellings:
+        key = " ".join(spelling.split()) if job.options.keep_case else fold(spelling)
+        levels.setdefault(key, []).append(spelling)
+    few = len(levels) <= limits.MAX_LEVELS
+    if few and any(key.endswith(".") and key[:-1] in levels for key in levels):
+        job.warn(f"Column {quote(name)} has levels that differ only by a full stop. They are kept apart.")
+    if len(levels) == len(spellings):
+        return cells
+    counts = dict(cells.alias("level").value_counts().iter_rows())
+    merged = {}
+    for level in levels.values():
+        commonest = max(reversed(level), key=counts.__getitem__)
+        merged |= {spelling: commonest for spelling in level if spelling != commonest}
+    # Only a study's own columns are quoted: any other may hold patients' names.
+    job.note("levels_merged", name, merged if few and name in job.expected else len(merged))
+    job.warn(f"In column {quote(name)}, spellings that differ only in case or spaces are read as one level.")
+    return cells.replace(merged)
+
+
+def _refuse_foreign(cells: pl.Series, name: str, rows: Rows, job: Job) -> pl.Series:
+    foreign = cells.str.contains(r"[^\x00-\x7f]").fill_null(False)
+    advice = f"is how {job.reading['encoding']} reads this cell, but the file does not state its code page"
+    advice += "; set `encoding`, or save it as UTF-8"
+    _blame(cells, foreign, lambda cell: f"{quote(cell)} {advice}", name, rows, job)
+    return blank_out(cells, foreign)
+
+
+def _blame(
+    cells: pl.Series, where: pl.Series, cause: Callable[[str], str], name: str, rows: Rows, job: Job
+) -> None:
+    places = where.arg_true()
+    for at in places.head(limits.MAX_FAULTS):
+        job.fault(cause(cells[at]), int(rows[at]), name)
+    job.fault_count += max(len(places) - limits.MAX_FAULTS, 0)

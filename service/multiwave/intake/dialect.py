@@ -1,0 +1,85 @@
+"""Work out how delimited text is laid out: its separator, and where its headings are."""
+
+import csv
+import io
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from multiwave import limits
+from multiwave.errors import InvalidInput, quote
+from multiwave.intake.headings import Line, count_filled, count_matches, find_header, no_header
+from multiwave.intake.table import Job, check_size
+
+_SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|", "space": " ", "\\t": "\t"}
+_DECLARED = re.compile(r'"?sep=([^\w\n"])"?[,;\t]*\n', re.IGNORECASE | re.ASCII)
+_SAMPLE_ROWS = 2 * limits.MAX_HEADER_ROW
+
+
+@dataclass
+class Dialect:
+    separator: str
+    header_row: int
+    headings: list[str]
+    #: The line on which the data start.
+    first_line: int
+    #: The first rows of data.
+    sample: list[list[str]]
+
+
+def find_dialect(start: str, job: Job) -> Dialect:
+    """The layout of a file whose first lines are `start`."""
+    declared = _DECLARED.match(start)
+    if declared:
+        start = start[declared.end() - 1 :]
+    stated = _stated(job) or (declared[1] if declared and declared[1].isascii() else None)
+    heads = {separator: _head(start, separator) for separator in stated or ",;\t|"}
+    separator = max(heads, key=lambda separator: _merit(heads[separator], job))
+    if not stated and job.id_column is not None and not _merit(heads[separator], job)[0]:
+        heads[" "] = _head(start, " ")
+        matches, evenness, _ = _merit(heads[" "], job)
+        if matches and evenness == 1:
+            separator = " "
+    head = heads[separator]
+    check_size(0, max((len(cells) for _, cells in head), default=0))
+    header = find_header([line for line in head if line[0] <= limits.MAX_HEADER_ROW], job)
+    if header is None:
+        if '"' in start and job.options.header_row is None:
+            raise InvalidInput("no headings were found; look for a quotation mark that is never closed")
+        raise no_header(job)
+    row, headings = header
+    job.reading.update(separator=separator, header_row=row)
+    job.skipped(row - 1)
+    first_line = row + 1 + sum(heading.count("\n") for heading in headings)
+    return Dialect(separator, row, headings, first_line, [cells for at, cells in head if at > row])
+
+
+def _stated(job: Job) -> str | None:
+    given = job.options.separator
+    if given is None:
+        return "\t" if job.options.format == "tsv" else None
+    separator = _SEPARATORS.get(given.lower(), given)
+    if len(separator) != 1 or not separator.isascii() or separator.isalnum() or separator in '"\r\n\0':
+        raise InvalidInput(
+            f"`separator` is {quote(given)}; give one sign, or comma, semicolon, tab, pipe or space"
+        )
+    return separator
+
+
+def _head(start: str, separator: str) -> list[Line]:
+    reader = csv.reader(io.StringIO(start), delimiter=separator, skipinitialspace=True)
+    head: list[Line] = []
+    while (row := reader.line_num + 1) <= _SAMPLE_ROWS:
+        try:
+            head.append((row, next(reader)[: limits.MAX_COLUMNS + 1]))
+        except (StopIteration, csv.Error):
+            break
+    return head
+
+
+def _merit(head: list[Line], job: Job) -> tuple[int, float, int]:
+    """How well a separator fits: the expected names it reveals, then how evenly it splits the rows."""
+    widths = Counter(len(cells) for _, cells in head if count_filled(cells))
+    split = [(count / widths.total(), width) for width, count in widths.items() if width > 1]
+    matches = max((count_matches(cells, job) for _, cells in head[: limits.MAX_HEADER_ROW]), default=0)
+    return (matches, *max(split, default=(0.0, 1)))
