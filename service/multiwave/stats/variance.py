@@ -1,0 +1,27 @@
+"""The two-phase variance of any estimator, from its influence functions."""
+
+import numpy as np
+
+from multiwave.stats.arrays import Floats, Ints
+from multiwave.stats.newton import invert
+
+MAX_LEVERAGE = 0.9
+
+
+def phase_one(influence: Floats, weights: Floats, design_weights: Floats) -> Floats:
+    """The variance that reviewing the whole cohort would leave: sum of (w^2 / d) h^2."""
+    return influence**2 @ (weights**2 / design_weights)
+
+
+def phase_two(spread: Floats, sizes: Ints, counts: Ints) -> Floats:
+    """Sum of N (N - n) / n S^2 over strata. A fully reviewed stratum adds nothing."""
+    return spread @ (sizes * ((sizes - counts) / np.maximum(counts, 1)))
+
+
+def regress(values: Floats, predictors: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
+    """Weighted least squares of each row of `values`: coefficients, residuals and capped leverages."""
+    weighted = predictors * weights
+    solver = invert(weighted @ predictors.T)[0] @ weighted
+    coefficients = values @ solver.T
+    leverage = np.einsum("ij,ij->j", predictors, solver)
+    return coefficients, values - coefficients @ predictors, np.minimum(leverage, MAX_LEVERAGE)
