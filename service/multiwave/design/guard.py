@@ -1,0 +1,81 @@
+"""The guard against errors not yet seen.
+
+Errors are rare, so a stratum's first charts may show none. Taken at its word, such a stratum would never
+be sampled again and its SE would be far too small. Variances therefore include some imagined errors.
+"""
+
+import numpy as np
+
+from multiwave.design.cohort import Cohort
+from multiwave.design.model import Influence
+from multiwave.design.sample import Sample
+from multiwave.design.scales import scale_of
+from multiwave.design.terms import Values
+from multiwave.stats.arrays import Floats, Ints, group_means, group_sums
+
+#: Imagined errors in each family of strata: when allocating, and in a reported variance.
+ALLOCATION_ERRORS = 2.0
+VARIANCE_ERRORS = 0.5
+#: The rate of gross errors assumed before any chart is reviewed.
+PRIOR_RATE = 0.05
+#: When allocating, the family's rate of errors counts as this many of a stratum's own charts.
+FAMILY_CHARTS = 60.0
+
+
+def gross_errors(cohort: Cohort, influence: Influence, values: Values, size: int) -> list[Floats]:
+    """For each validated variable in the model, each subject's squared change in influence were it wrong.
+
+    A level is changed to each other level. A continuous value is moved by one SD either way.
+    """
+    influence_at = influence.given(values, size)
+    actual, changes = influence_at({}), []
+    for variable in cohort.uncertain:
+        value = values[variable.name]
+        if len(variable.numbers) == 2:
+            others, count = [sum(variable.numbers) - value], 1
+        elif variable.numbers:
+            others, count = list(variable.numbers), len(variable.numbers) - 1
+        else:
+            scale = scale_of(cohort, variable)
+            scaled = scale.to(value)
+            step = scaled.std() or 1.0
+            others, count = [scale.back(scaled + step), scale.back(scaled - step)], 2
+        changes.append(sum((influence_at({variable.name: other}) - actual) ** 2 for other in others) / count)
+    return changes or [np.zeros_like(actual)]
+
+
+def stratum_gross_error(sample: Sample, influence: Influence) -> Floats:
+    """g_k: the mean of `gross_errors` over the variables and over each stratum's subjects."""
+    cohort, (rows, _, labels) = sample.cohort, sample.working
+    values = cohort.values_at(rows)
+    for variable in cohort.uncertain:
+        if variable.proxy is None and sample.eligible.any():
+            # Reviewed values, dealt out at random, put a variable with no proxy on its real scale.
+            values[variable.name] = np.resize(sample.truth[variable.name], len(labels))
+    changes = gross_errors(cohort, influence, values, len(labels))
+    return group_means(sum(changes[1:], changes[0]), labels, len(sample.sizes)) / len(changes)
+
+
+def allocation_variance(squares: Floats, counts: Ints, gross: Floats, families: Ints) -> Floats:
+    """S_k^2 for allocation, from each stratum's sum of squared residuals and its mean g.
+
+    A family's rate of errors is what its strata have shown, in units of g, plus the imagined ones. Each
+    stratum is shrunk towards that rate times its own g. For a stratum alone in its family this is
+    ((n - 1) s^2 + 2 g) / (n + 1).
+    """
+    freedom, count = np.maximum(counts - 1, 0), families.max() + 1
+    seen = group_sums(np.divide(squares, gross, out=np.zeros_like(squares), where=gross > 0), families, count)
+    rate = (seen + ALLOCATION_ERRORS) / (np.bincount(families, freedom, count) + ALLOCATION_ERRORS)
+    weight = np.where(np.bincount(families)[families] > 1, FAMILY_CHARTS, ALLOCATION_ERRORS)
+    prior = np.where(weight == FAMILY_CHARTS, rate[:, families], 1.0) * gross
+    return (squares + weight * prior) / (freedom + weight)
+
+
+def reported_variance(squares: Floats, counts: Ints, gross: Floats, families: Ints) -> Floats:
+    """S_k^2 for a reported SE. A family's half error is shared among its strata by their reviews.
+
+    For a stratum alone in its family this is ((n - 1) s^2 + g / 2) / (n - 1/2).
+    """
+    counts = np.maximum(counts, 1)
+    errors = VARIANCE_ERRORS * counts / np.bincount(families, counts)[families]
+    return (squares + errors * gross) / (counts - 1 + errors)

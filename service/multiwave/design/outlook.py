@@ -1,0 +1,159 @@
+"""What further charts would buy: the preview of a wave, and the forecast of the SE."""
+
+from bisect import bisect_left
+from typing import get_args
+
+import numpy as np
+
+from multiwave.design.calibration import calibrate
+from multiwave.design.cohort import Cohort
+from multiwave.design.estimation import Z95, estimable, fit_sample, sample_warnings
+from multiwave.design.guard import PRIOR_RATE, stratum_gross_error
+from multiwave.design.ledger import Ledger
+from multiwave.design.naive import has_naive_fit, naive_fit
+from multiwave.design.results import Forecast, ForecastPoint, Preview, StrategyPreview, TargetForecast
+from multiwave.design.spec import Strategy
+from multiwave.design.spread import can_fit
+from multiwave.design.strategies import Rule, Standing, rule_for
+from multiwave.design.waves import check_size, next_size, planned_size
+from multiwave.errors import Conflict, InvalidInput
+from multiwave.stats.allocation import wright
+from multiwave.stats.arrays import Floats, Ints
+from multiwave.stats.variance import phase_two
+
+STOPPING = "Stop when the interval is narrow enough, never because a result has become significant."
+_CURVE_POINTS = 20
+
+
+class Precision:
+    """The targets' variance for any numbers of reviews by stratum, if new charts look like those so far."""
+
+    def __init__(self, standing: Standing) -> None:
+        self.sample = sample = standing.sample
+        cohort, self.fitted = sample.cohort, None
+        self.terms, self.warnings = list(cohort.codebook.targets), sample_warnings(standing.ledger, sample)
+        if can_fit(sample):
+            fitted = fit_sample(sample, calibrate(sample, "default"), "default")
+            if estimable(fitted.fit)[cohort.targets].all():
+                self.fitted, self.floor = fitted, fitted.phase_one[cohort.targets]
+                return
+        naive = naive_fit(cohort)
+        self.floor, self.guess = naive.variance, PRIOR_RATE * stratum_gross_error(sample, naive.influence)
+        if has_naive_fit(cohort):
+            self.warnings.append(
+                "The reviews do not yet give an estimate, so these figures rest on the naive fit and "
+                f"assume gross errors in {PRIOR_RATE:.0%} of records."
+            )
+        else:
+            self.terms = []
+            self.warnings.append(
+                "A variable has no proxy, so no SE can be predicted before the first reviews."
+            )
+
+    def phase_two(self, counts: Ints) -> Floats:
+        sample, counts = self.sample, np.append(counts, self.sample.counts[-1])
+        if self.fitted is None:
+            return phase_two(self.guess, sample.sizes, counts)
+        if np.array_equal(counts, sample.counts):
+            return self.fitted.phase_two[sample.cohort.targets]
+        return phase_two(
+            self.fitted.spread(counts)[sample.cohort.targets][:, sample.hosts], sample.sizes, counts
+        )
+
+
+def preview(ledger: Ledger, cohort: Cohort, size: int | None = None) -> Preview:
+    """Each strategy's next wave and the SE to expect after it. Pending charts count as drawn."""
+    standing = Standing(ledger, cohort)
+    available = int(standing.available.sum())
+    if size is None:
+        usual = planned_size(ledger.spec, len(ledger.waves), ledger.spec.budget)
+        size = min(next_size(standing) or max(usual, standing.least_size), available)
+    if size > available or available == 0:
+        raise InvalidInput(f"only {available} subjects are left to draw")
+    check_size(size, standing.least_size, len(standing.sizes))
+    precision, previews = Precision(standing), []
+    for strategy in get_args(Strategy):
+        try:
+            rule = rule_for(strategy, standing)
+        except InvalidInput as error:
+            previews.append(StrategyPreview(strategy=strategy, unavailable=str(error)))
+            continue
+        counts = rule.counts(standing, size)
+        second = precision.phase_two(standing.before + counts)
+        previews.append(
+            StrategyPreview(
+                strategy=strategy,
+                allocation=standing.rows(counts, rule.spread.sd),
+                se=dict(zip(precision.terms, np.sqrt(precision.floor + second).tolist(), strict=False)),
+                se_phase2=dict(zip(precision.terms, np.sqrt(second).tolist(), strict=False)),
+            )
+        )
+    return Preview(size=size, strategies=previews, warnings=precision.warnings)
+
+
+class Projection:
+    """The variance after any number of further reviews: first the pending charts, then the study's strategy."""
+
+    def __init__(self, standing: Standing) -> None:
+        self.standing, self.precision = standing, Precision(standing)
+        if not self.precision.terms:
+            raise Conflict(self.precision.warnings[-1])
+        self.rule: Rule = rule_for(standing.ledger.spec.strategy, standing)
+        self.reviewed = standing.sample.counts[:-1]
+        self.most = int((standing.upper - self.reviewed).sum())
+
+    def point(self, target: int, charts: int) -> ForecastPoint:
+        standing, total = self.standing, int(self.reviewed.sum()) + min(charts, self.most)
+        scores = standing.sizes * 1.0 if self.rule.scores is None else self.rule.scores
+        steps = [self.reviewed, standing.before, standing.lower, standing.upper]
+        step = next(i for i in (1, 2, 3) if total <= steps[i].sum())
+        second = float(self.precision.phase_two(wright(scores, total, steps[step - 1], steps[step]))[target])
+        se = (self.precision.floor[target] + second) ** 0.5
+        return ForecastPoint(charts=charts, se=se, se_phase2=second**0.5, width=2 * Z95 * se)
+
+    def charts_for(self, target: int, width: float) -> int | None:
+        needed = bisect_left(range(self.most + 1), True, key=lambda n: self.point(target, n).width <= width)
+        return needed if needed <= self.most else None
+
+
+def forecast(
+    ledger: Ledger, cohort: Cohort, charts: int | None = None, width: float | None = None
+) -> Forecast:
+    """The SE after `charts` more reviews, its floor, and the charts needed for a 95% interval of `width`."""
+    if (charts is not None and charts < 0) or (width is not None and not 0 < width < np.inf):
+        raise InvalidInput("charts cannot be negative, and width must be above zero")
+    projection = Projection(Standing(ledger, cohort))
+    precision, left = projection.precision, max(ledger.spec.budget - ledger.reviewed, 0)
+    if charts is not None and charts > projection.most:
+        precision.warnings.append(f"Only {projection.most} more charts can be reviewed.")
+    charts = min(left if charts is None else charts, projection.most)
+    targets = []
+    for target, term in enumerate(precision.terms):
+        needed = None if width is None else projection.charts_for(target, width)
+        if width is not None and needed is None:
+            precision.warnings.append(
+                f"No number of charts makes the interval of {term} as narrow as {width:g}."
+            )
+        reach = min(max(2 * charts, 2 * ledger.spec.budget, needed or 0), projection.most)
+        grid = sorted({charts, *np.linspace(0, reach, _CURVE_POINTS + 1).round().astype(int).tolist()})
+        curve = [projection.point(target, n) for n in grid]
+        expected = curve[grid.index(charts)]
+        targets.append(
+            TargetForecast(
+                term=term,
+                se_now=curve[0].se,
+                se=expected.se,
+                se_phase2=expected.se_phase2,
+                se_floor=precision.floor[target] ** 0.5,
+                charts_needed=needed,
+                curve=curve,
+            )
+        )
+    return Forecast(
+        reviewed=ledger.reviewed,
+        charts=charts,
+        width=width,
+        targets=targets,
+        note=STOPPING,
+        warnings=precision.warnings,
+    )

@@ -1,0 +1,109 @@
+"""The stratum SDs on which `if-gr` and `if-ipw` allocate."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from multiwave.design.cohort import Cohort
+from multiwave.design.guard import PRIOR_RATE, allocation_variance, stratum_gross_error
+from multiwave.design.model import Influence
+from multiwave.design.naive import has_naive_fit, naive_fit
+from multiwave.design.plug_in import design_auxiliary
+from multiwave.design.sample import Sample
+from multiwave.stats.arrays import Floats, group_squares
+from multiwave.stats.variance import phase_one, phase_two
+
+
+@dataclass(frozen=True)
+class Spread:
+    """SDs by stratum, or None if there is nothing to estimate them from, and what lies behind them."""
+
+    sd: Floats | None
+    basis: str
+    fit: dict[str, float] = field(default_factory=dict)
+    gamma: dict[str, float] = field(default_factory=dict)
+    correlation: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """For each target and reviewed subject: influence, the previous wave's auxiliary, and what is left."""
+
+    function: Influence
+    influence: Floats
+    auxiliary: Floats
+    residual: Floats
+    gamma: Floats
+    correlation: Floats
+
+
+def residuals(sample: Sample) -> Residuals:
+    """Regress the influence of the IPW fit on the auxiliary as it stood before the latest wave."""
+    cohort, d = sample.cohort, sample.weights
+    data = sample.data(d)
+    fit = data.rough_fit(naive_fit(cohort).fit.beta)
+    function = Influence(cohort.model, fit.beta, fit.inverse[cohort.targets], data.baseline(fit.beta))
+    h = sample.spread_out(function.directions @ data.scores(fit.beta))
+    earlier = sample.through(sample.waves.max() - 1)
+    if has_naive_fit(cohort) or earlier.eligible.any():
+        auxiliary = design_auxiliary(earlier, sample.rows)
+    else:
+        auxiliary = np.zeros_like(h)
+    shares = d / d.sum()
+    x, y = auxiliary - (auxiliary @ shares)[:, None], h - (h @ shares)[:, None]
+    xx, xy, yy = x**2 @ shares + 1e-300, (x * y) @ shares, y**2 @ shares + 1e-300
+    gamma = xy / xx
+    return Residuals(function, h, auxiliary, y - gamma[:, None] * x, gamma, xy / np.sqrt(xx) / np.sqrt(yy))
+
+
+def can_fit(sample: Sample) -> bool:
+    return sample.is_random and sample.usable.sum() > len(sample.cohort.model.terms)
+
+
+def stratum_spread(sample: Sample, against_auxiliary: bool) -> Spread:
+    cohort = sample.cohort
+    if not can_fit(sample):
+        return _naive_spread(sample)
+    found, strata = residuals(sample), len(sample.sizes)
+    gross = stratum_gross_error(sample, found.function)
+    squares = group_squares(found.residual if against_auxiliary else found.influence, sample.labels, strata)
+    # Influence itself is not proportional to g, so `if-ipw` borrows nothing within a family.
+    families = sample.families if against_auxiliary else np.arange(strata)
+    variances = allocation_variance(squares, sample.counts, gross, families)
+    total = phase_one(found.influence, sample.weights, sample.weights)
+    total += phase_two(variances, sample.pooled_sizes, sample.counts)
+    wave, targets = sample.waves.max(), list(cohort.codebook.targets)
+    basis = f"influence functions of the IPW fit after wave {wave}"
+    if against_auxiliary and found.auxiliary.any():
+        source = f"the plug-in fit after wave {wave - 1}" if sample.waves.min() < wave else "the naive fit"
+        basis = f"residuals of the {basis} from those of {source}"
+    return Spread(
+        combined_sd(cohort, variances[:, :-1], total),
+        f"{basis}, guarded against errors not yet seen",
+        dict(zip(cohort.model.terms, found.function.beta.tolist(), strict=True)),
+        dict(zip(targets, found.gamma.tolist(), strict=True)),
+        dict(zip(targets, found.correlation.tolist(), strict=True)),
+    )
+
+
+def _naive_spread(sample: Sample) -> Spread:
+    cohort, (rows, _, labels), strata = sample.cohort, sample.working, len(sample.sizes)
+    if not has_naive_fit(cohort):
+        return Spread(None, "equal numbers in each stratum, as a variable with no proxy leaves no naive fit")
+    naive = naive_fit(cohort)
+    h = naive.influence.given(cohort.values_at(rows), len(labels))({})
+    variances = group_squares(h, labels, strata) / np.maximum(np.bincount(labels, minlength=strata) - 1, 1)
+    variances += PRIOR_RATE * stratum_gross_error(sample, naive.influence)
+    return Spread(
+        combined_sd(cohort, variances[:, :-1], naive.variance),
+        "influence functions of the naive fit, allowing for gross errors in 5% of records",
+        dict(zip(cohort.model.terms, naive.fit.beta.tolist(), strict=True)),
+    )
+
+
+def combined_sd(cohort: Cohort, variances: Floats, total: Floats) -> Floats:
+    """One SD for each stratum. Several targets are each divided by their variance, to cancel units."""
+    importance = np.array(list(cohort.codebook.targets.values()))
+    if len(importance) == 1:
+        return np.sqrt(variances[0])
+    return np.sqrt(np.divide(importance, total, out=np.zeros_like(total), where=total > 0) @ variances)
