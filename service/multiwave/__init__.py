@@ -1,5 +1,22 @@
-"""Multiwave: adaptive two-phase chart review."""
+"""Multiwave says which charts to review, wave by wave, and corrects the regression by raking.
+
+The names exported here are the public Python interface. Every submodule is internal.
+"""
 
 from multiwave._version import __version__
+from multiwave.errors import Conflict, InvalidInput, MultiwaveError, NotFound, TooLarge
+from multiwave.intake import ReadOptions
+from multiwave.planning import simulate
+from multiwave.study import Study
 
-__all__ = ["__version__"]
+__all__ = [
+    "Conflict",
+    "InvalidInput",
+    "MultiwaveError",
+    "NotFound",
+    "ReadOptions",
+    "Study",
+    "TooLarge",
+    "__version__",
+    "simulate",
+]

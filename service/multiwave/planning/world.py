@@ -1,0 +1,64 @@
+"""A cohort whose truth is known, on which a study can be played."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from multiwave.stats.arrays import Floats
+
+Rng = np.random.Generator
+
+
+@dataclass(frozen=True)
+class World:
+    """`charts` holds what a review of each row of `cohort` would find."""
+
+    spec: dict[str, Any]
+    cohort: pl.DataFrame
+    charts: pl.DataFrame
+    #: The coefficients that generated the data. Without them, the whole-cohort fit is the truth.
+    truth: dict[str, float] = field(default_factory=dict)
+    unobtainable: float = 0.0
+    #: The paper's first two tables rake to this one column, in place of plug-in influence functions.
+    auxiliary: Floats | None = None
+
+
+def generated(
+    family: str,
+    formula: str,
+    cohort: dict[str, Any],
+    charts: dict[str, Any],
+    truth: dict[str, float],
+    unobtainable: float = 0.0,
+    auxiliary: Floats | None = None,
+    **spec: Any,
+) -> World:
+    """A world from arrays. The proxy of a validated `x` is `x_ehr`, if the cohort has one."""
+    size = len(next(iter(cohort.values())))
+    ids = {"id": _ids(size)}
+    validated = [
+        {"name": name, "proxy": f"{name}_ehr" if f"{name}_ehr" in cohort else None} for name in charts
+    ]
+    spec = {
+        "model": {"family": family, "formula": formula},
+        "validated": validated,
+        "targets": list(truth),
+    } | spec
+    return World(spec, pl.DataFrame(ids | cohort), pl.DataFrame(ids | charts), truth, unobtainable, auxiliary)
+
+
+_IDS: dict[int, pl.Series] = {}
+
+
+def _ids(size: int) -> pl.Series:
+    if size not in _IDS:
+        _IDS.clear()
+        _IDS[size] = "P" + pl.int_range(1, size + 1, eager=True).cast(pl.String).str.zfill(len(str(size)))
+    return _IDS[size]
+
+
+def chance(rng: Rng, probability: Any, size: int | None = None) -> Floats:
+    """A 0/1 draw for each subject."""
+    return (rng.random(size or len(probability)) < probability) * 1.0
