@@ -23,6 +23,9 @@ MAX_WORKBOOK_TEXT = 128 * 2**20
 MAX_WORKBOOK_STRINGS = 4_000_000
 #: How many times its packed size a large part of a workbook may be.
 MAX_PACKING_RATIO = 100
+#: Parquet, SAS and Stata may unpack to this much, plus so many times their size.
+FREE_UNPACKED_BYTES = 128 * 2**20
+MAX_PARQUET_RATIO = 1_000
 
 MAX_FORMULA_LENGTH = 4_000
 MAX_FORMULA_DEPTH = 30

@@ -20,7 +20,6 @@ ESCAPED = r"^'(['\s]*[=+\-@])"
 #: Beyond this, floats no longer hold every whole number.
 EXACT = 2**53
 
-_NESTED = "it holds a list or an object, where one value is expected"
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _NONE = type(None)
 
@@ -30,6 +29,9 @@ class Unreadable:
     """A cell that has no value to give."""
 
     cause: str
+
+
+NESTED = Unreadable("it holds a list or an object, where one value is expected")
 
 
 def spell(value: Any) -> str | None:
@@ -74,7 +76,7 @@ def from_values(values: Sequence[Any], name: str, rows: Sequence[int], job: Job)
     cells: list[str | None] = []
     for row, value in zip(rows, values, strict=True):
         if isinstance(value, Unreadable | Mapping | list | tuple | set | np.ndarray):
-            refuse(value.cause if isinstance(value, Unreadable) else _NESTED, int(row), name, job)
+            refuse((value if isinstance(value, Unreadable) else NESTED).cause, int(row), name, job)
             value = None
         cells.append(spell(value))
     return pl.Series("", cells, pl.String)
@@ -100,7 +102,7 @@ def from_series(series: pl.Series, name: str, job: Job) -> pl.Series:
         # By way of its digits, so that a short 0.1 stays 0.1.
         return series.cast(pl.String).cast(pl.Float64)
     if dtype.is_nested():
-        refuse(_NESTED, None, name, job)
+        refuse(NESTED.cause, None, name, job)
         return pl.Series(dtype=pl.String).extend_constant(None, len(series))
     if isinstance(dtype, pl.Datetime):
         text = series.dt.to_string("%Y-%m-%dT%H:%M:%S%.f" + ("%:z" if dtype.time_zone else ""))

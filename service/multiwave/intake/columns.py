@@ -20,6 +20,7 @@ _NUMERAL = re.compile(r"[-+.,\u2212\u2013\uff0d]{0,2}\d[-+.,'\u2019\uff0e\uff0c\
 _DATE = re.compile(
     r"\d{1,2}([./-])\d{1,2}\1\d{4}|\d{4}([./])\d{1,2}\2\d{1,2}|\d{1,2}[ -][A-Za-z]{3}[ -]\d{4}"
 )
+_WITH_UNIT = re.compile(r"[-($€£¥ ]*\d[\d.,]*( ?[%$€£¥)]| [^\W\d][\w/]{0,7})?")
 _TRUTH = dict.fromkeys([*YES, "1", "1.0"], True) | dict.fromkeys([*NO, "0", "0.0"], False)
 
 
@@ -31,9 +32,9 @@ def interpret(column: pl.Series, name: str, rows: Rows, job: Job) -> pl.Series:
     if name == job.id_column:
         if not is_text:
             return as_text(column)
-        if column.str.contains(_UNTIDY + r"|\.0+$").any():
-            return _tidy(column).str.replace(r"^([0-9]+)\.0+$", "${1}")
-        return column
+        if _is_tidy(column, also=".0"):
+            return column
+        return _tidy(column).str.replace(r"^([0-9]+)\.0+$", "${1}")
     if name in job.text:
         return _tidy(column) if is_text else as_text(column)
     if column.null_count() == len(column):
@@ -44,9 +45,18 @@ def interpret(column: pl.Series, name: str, rows: Rows, job: Job) -> pl.Series:
     return _from_text(column, name, rows, job) if is_text else column
 
 
+def _is_tidy(cells: pl.Series, also: str = "\0") -> bool:
+    """Whether every cell is trimmed ASCII, not blank, and without `also`."""
+    if len(cells) > _MANY:
+        return not cells.str.contains(f"{_UNTIDY}|{pl.escape_regex(also)}").any()
+    # For a short column, the call to polars would cost more than the work.
+    text = "|".join(["", *(cell for cell in cells.to_list() if cell is not None), ""])
+    return text.isascii() and text.isprintable() and not any(s in text for s in ("| ", " |", "||", also))
+
+
 def _tidy(cells: pl.Series) -> pl.Series:
     """Trimmed text in one Unicode form, with null for blank."""
-    if not cells.str.contains(_UNTIDY).any():
+    if _is_tidy(cells):
         return cells
     if cells.str.contains(r"[^\x01-\x7f]").any():
         cells = cells.str.replace_many(["\0", "\ufeff", "\u200b", "\xa0"], ["", "", "", " "])
@@ -63,7 +73,8 @@ def _from_text(cells: pl.Series, name: str, rows: Rows, job: Job) -> pl.Series:
     cells = _tidy(cells)
     spellings = _spellings(cells)
     if spellings is None or any(spelling.lower() in MISSING for spelling in spellings):
-        cells = _without(cells, MISSING)
+        # Beside a plus, a minus is a test's result.
+        cells = _without(cells, MISSING - {"-", "--"} if "+" in (spellings or ()) else MISSING)
         if (numbers := read_plain(cells, job)) is not None:
             return numbers if numbers.null_count() < len(numbers) else numbers.cast(pl.Float64)
         spellings = _spellings(cells)
@@ -74,6 +85,8 @@ def _from_text(cells: pl.Series, name: str, rows: Rows, job: Job) -> pl.Series:
         return _dates(cells, name, rows, job)
     if any(map(_NUMERAL.fullmatch, sample)) and (numbers := _numbers(cells, name, rows, job)) is not None:
         return numbers
+    if name in job.columns and sample and all(map(_WITH_UNIT.fullmatch, sample)):
+        job.warn(f"Column {quote(name)} is read as text: its numbers have a unit or a sign beside them.")
     return cells if spellings is None else _merge_levels(cells, spellings, name, job)
 
 
@@ -120,6 +133,9 @@ def _numbers(cells: pl.Series, name: str, rows: Rows, job: Job) -> pl.Series | N
         job.warn(f"In column {quote(name)}, {words} cells with words such as 'unknown' are read as missing.")
     if good == stated.count():
         return narrow(read.values)
+    if name in job.columns:
+        first = (stated.is_not_null() & read.values.is_null() & ~read.in_doubt).arg_true()[0]
+        job.warn(f"Column {quote(name)} is read as text, because row {rows[first]} is not a number.")
     # Cells that are plain already keep their spelling: they may be codes, such as 008 or 250.00.
     respelt = read.values.is_not_null() & stated.cast(pl.Float64, strict=False).ne_missing(read.values)
     text = blank_out(as_text(read.values).zip_with(respelt, stated), read.in_doubt)
@@ -163,20 +179,20 @@ def _merge_levels(cells: pl.Series, spellings: list[str], name: str, job: Job) -
     levels: dict[str, list[str]] = {}
     for spelling in spellings:
         key = " ".join(spelling.split()) if job.options.keep_case else fold(spelling)
+        if key.endswith(".") and key[-2:-1].isalpha():
+            key = key[:-1]
         levels.setdefault(key, []).append(spelling)
     few = len(levels) <= limits.MAX_LEVELS
-    if few and any(key.endswith(".") and key[:-1] in levels for key in levels):
-        job.warn(f"Column {quote(name)} has levels that differ only by a full stop. They are kept apart.")
     if len(levels) == len(spellings):
         return cells
     counts = dict(cells.alias("level").value_counts().iter_rows())
-    merged = {}
+    merged: dict[str, str] = {}
     for level in levels.values():
-        commonest = max(reversed(level), key=counts.__getitem__)
+        commonest = max(level, key=lambda one: (counts[one], one.isascii(), -len(one), one))
         merged |= {spelling: commonest for spelling in level if spelling != commonest}
     # Only a study's own columns are quoted: any other may hold patients' names.
     job.note("levels_merged", name, merged if few and name in job.expected else len(merged))
-    job.warn(f"In column {quote(name)}, spellings that differ only in case or spaces are read as one level.")
+    job.warn(f"In column {quote(name)}, spellings that differ in case or punctuation are read as one level.")
     return cells.replace(merged)
 
 

@@ -39,6 +39,10 @@ _WESTERN = re.compile(
     r"|(?<=[A-Za-z0-9])[\u2019\u201d²³ºª](?![A-Za-z]{2})|(?<=[A-Za-z])\u2019"
     r"|(?<![^\x00-\x7f])[\xa0°µ€£§±«»\u2013\u2014\u201c…\xd7](?![^\x00-\x7f])"
 )
+_BEYOND_ASCII = re.compile(rb"[\x80-\xff]+")
+#: Text from a byte beyond ASCII to the end of a word.
+_SNIPPET = re.compile(rb"[\x80-\xff][^\r\n]{0,200}[A-Za-z\x80-\xff]{0,2000}")
+_HIGH = bytes(range(128, 256))
 _STRAY_BYTES = "multiwave-stray-bytes"
 
 
@@ -48,6 +52,10 @@ def _as_western(error: UnicodeError) -> tuple[str, int]:
 
 
 codecs.register_error(_STRAY_BYTES, _as_western)
+
+
+def _is_utf8(run: bytes) -> bool:
+    return "\ufffd" not in run.decode("utf-8", "replace")
 
 
 def count_byte(data: bytes, byte: bytes) -> int:
@@ -73,6 +81,7 @@ class Text:
     def __init__(self, file: BinaryIO, job: Job) -> None:
         self._file = file
         self._errors = "strict"
+        self._has_utf8 = False
         file.seek(0)
         start = file.read(200)
         stated = marked_encoding(start) or _checked(job.options.encoding)
@@ -104,12 +113,14 @@ class Text:
                 continue
             if valid:
                 try:
-                    decoder.decode(piece)
+                    self._has_utf8 |= not decoder.decode(piece).isascii()
                 except UnicodeDecodeError:
                     valid = False
             if not valid and len(sample) < 2**15:
-                for found in re.finditer(rb"[\x80-\xff][^\r\n]{0,200}", piece):
-                    sample += piece[max(found.start() - 2, 0) : found.end()] + b"\n"
+                for found in _SNIPPET.finditer(piece):
+                    sample += (
+                        piece[found.start() - 1 : found.start()].translate(None, _HIGH) + found[0] + b"\n"
+                    )
                     if len(sample) >= 2**15:
                         break
         self.lines = max(feeds, returns)
@@ -117,13 +128,14 @@ class Text:
 
     def _guess(self, sample: bytes, job: Job) -> str:
         self._errors = "replace"
-        if _WESTERN.sub("", sample.decode("cp1252", "replace")).isascii():
-            job.warn("The file is not UTF-8 and was read as cp1252. If accents look wrong, set `encoding`.")
-            return "cp1252"
         # Valid UTF-8 is rare by chance, so a file that has some is UTF-8 with stray bytes pasted in.
-        valid = sum(letter > "\x7f" for letter in sample.decode("utf-8", "ignore"))
-        stray = sample.decode("utf-8", "replace").count("\ufffd")
-        if valid >= stray:
+        stray = _BEYOND_ASCII.sub(lambda run: b"a" if _is_utf8(run[0]) else run[0], sample)
+        if _WESTERN.sub("", stray.decode("cp1252", "replace")).isascii():
+            if stray == sample and not self._has_utf8:
+                job.warn(
+                    "The file is not UTF-8 and was read as cp1252. If accents look wrong, set `encoding`."
+                )
+                return "cp1252"
             self._errors = _STRAY_BYTES
             job.warn("The file is UTF-8 with stray bytes, which were read as cp1252.")
             return "utf-8"

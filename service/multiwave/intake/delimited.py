@@ -25,7 +25,7 @@ from multiwave.intake.table import Grid, Job, Rows, check_density, check_size, p
 from multiwave.spelling import MISSING
 
 #: Lines that database shells and chat windows put round a table.
-_DECORATION = re.compile(r"```\w*|\(\d+ rows?( affected)?\)|-{3,}([-+|,;\t ]*-)?")
+_DECORATION = re.compile(r"```\w*|\(\d+ rows?( affected)?\)")
 _UNCLOSED = "a quotation mark opens a cell here and does not close it"
 _BATCH_CELLS = 200_000
 
@@ -87,14 +87,20 @@ class _Parser:
         self.kept = [at for at, name in enumerate(names) if name]
         self.separator = dialect.separator.encode()
         self.header = self.separator.join(b"%d" % at for at in range(self.width)) + b"\n"
+        #: The lines of a record that runs on into the next block.
+        self.open_lines: list[str] = []
+        self.short_rows: list[int] = []
+        self.cells = self.present = 0
         self.types: list[type[pl.DataType]] = []
         #: For each column of numbers, how it spells missing.
         self.missing: dict[int, str] = {}
         for at, name in enumerate(names):
             cells = [row[at] for row in dialect.sample if at < len(row) and row[at]]
             numbers = [cell for cell in cells if cell.lower() not in MISSING]
-            dtype = None if name == job.id_column or name in job.text else plain_type(numbers)
-            if dtype is None or (job.id_column is None and dtype is pl.Int64):
+            # With no ID column named, any column may be one, and is judged as text.
+            is_text = job.id_column in (None, name) or name in job.text
+            dtype = None if is_text else plain_type(numbers)
+            if dtype is None:
                 self.types.append(pl.String)
             else:
                 self.types.append(dtype)
@@ -102,8 +108,6 @@ class _Parser:
 
     def parts(self, text: Text, job: Job) -> Iterator[Part]:
         line, open_record = 1, b""
-        self.short_rows: list[int] = []
-        self.cells = self.present = 0
         for block in _blocks(text):
             if line < self.dialect.first_line:
                 *above, block = block.split(b"\n", self.dialect.first_line - line)
@@ -111,11 +115,10 @@ class _Parser:
             block = open_record + block
             lines = count_byte(block, b"\n")
             columns = self._regular(block, lines)
+            self.open_lines = []
             if columns is None:
-                self.open_lines: list[str] = []
                 parts = self._irregular(block, line, job)
             else:
-                self.open_lines = []
                 parts = iter([(columns, positions(lines, line))])
             escapes = b"'" in block or b"=" in block
             for columns, rows in parts:

@@ -13,6 +13,8 @@ from multiwave.intake.table import Job, check_size
 
 _SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|", "space": " ", "\\t": "\t"}
 _DECLARED = re.compile(r'"?sep=([^\w\n"])"?[,;\t]*\n', re.IGNORECASE | re.ASCII)
+#: The line that database shells draw under the headings.
+_RULER = re.compile(r"---[-+ ]*")
 _SAMPLE_ROWS = 2 * limits.MAX_HEADER_ROW
 
 
@@ -51,7 +53,11 @@ def find_dialect(start: str, job: Job) -> Dialect:
     job.reading.update(separator=separator, header_row=row)
     job.skipped(row - 1)
     first_line = row + 1 + sum(heading.count("\n") for heading in headings)
-    return Dialect(separator, row, headings, first_line, [cells for at, cells in head if at > row])
+    sample = [cells for at, cells in head if at > row]
+    if sample and _RULER.fullmatch("".join(sample[0])) and all(sample[0]):
+        job.skipped(1)
+        first_line, sample = first_line + 1, sample[1:]
+    return Dialect(separator, row, headings, first_line, sample)
 
 
 def _stated(job: Job) -> str | None:

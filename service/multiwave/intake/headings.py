@@ -13,14 +13,20 @@ from multiwave.spelling import fold, parse_number
 Line = tuple[int, list[str]]
 
 _INVISIBLE = re.compile("[\x00\ufeff\u200b\ud800-\udfff]")
+_BETWEEN_WORDS = re.compile(r"(?<=[^\W\d_])[ _.-]+(?=[^\W_])|(?<=\d)[ _.-]+(?=[^\W\d_])")
+
+
+def loosen(name: str) -> str:
+    """The form that `review_status`, `Review Status` and `reviewStatus` share."""
+    return _BETWEEN_WORDS.sub("", fold(name))
 
 
 def count_matches(cells: Sequence[str], job: Job) -> int:
     """How many expected names a row holds, or 0 if the ID column is not among them."""
-    found = {fold(cell) for cell in cells if len(cell) <= limits.MAX_HEADING_LENGTH}
-    if job.id_column is not None and fold(job.id_column) not in found:
+    found = {loosen(cell) for cell in cells if len(cell) <= limits.MAX_HEADING_LENGTH}
+    if job.id_column is not None and loosen(job.id_column) not in found:
         return 0
-    return sum(fold(name) in found for name in job.expected)
+    return sum(loosen(name) in found for name in job.expected)
 
 
 def count_filled(cells: Sequence[str]) -> int:
@@ -37,7 +43,10 @@ def find_header(head: Sequence[Line], job: Job) -> Line | None:
     matches = [count_matches(cells, job) for _, cells in lines]
     if most := max(matches):
         matching = [line for line, count in zip(lines, matches, strict=True) if count == most]
-        return max(matching, key=lambda line: count_filled(line[1]))
+        fullest = max(count_filled(cells) for _, cells in matching)
+        header = next(line for line in matching if 3 * count_filled(line[1]) > 2 * fullest)
+        _check_above(header, lines, job)
+        return header
     # With no name to go by, take the fullest row above the first that looks like data.
     fullest = max(count_filled(cells) for _, cells in lines)
     above: list[Line] = []
@@ -49,6 +58,18 @@ def find_header(head: Sequence[Line], job: Job) -> Line | None:
         above.append(line)
     # A first column of row names has no heading.
     return max(above, key=lambda line: count_filled(line[1][1:]) + 1)
+
+
+def _check_above(header: Line, lines: Sequence[Line], job: Job) -> None:
+    """Warn of data above the headings, where sorting a whole sheet leaves them."""
+    row, headings = header
+    names = [loosen(heading) for heading in headings]
+    at = names.index(loosen(job.id_column)) if job.id_column is not None else 0
+    for above, cells in lines:
+        is_full = 2 * count_filled(cells) > count_filled(headings)
+        if above < row and is_full and re.search(r"\d", "".join(cells[at : at + 1])):
+            job.warn(f"Row {above} looks like data, but all above the headings in row {row} was left out.")
+            return
 
 
 def no_header(job: Job) -> InvalidInput:
@@ -100,7 +121,7 @@ def _match(headings: Sequence[str], tidy: Sequence[str], job: Job) -> dict[int, 
     matched: dict[int, str] = {}
     faults: list[Fault] = []
     waiting = list(job.expected)
-    for spell in (str, _tidy, fold):
+    for spell in (str, _tidy, fold, loosen):
         if not waiting:
             break
         places: dict[str, list[int]] = {}

@@ -9,13 +9,15 @@ from typing import Any, BinaryIO
 
 from multiwave import limits
 from multiwave.errors import InvalidInput, TooLarge
-from multiwave.intake.cells import Unreadable, spell
+from multiwave.intake.cells import NESTED, Unreadable, spell
 from multiwave.intake.decoding import Text
 from multiwave.intake.headings import count_matches
 from multiwave.intake.objects import from_columns, from_mapping, from_records
 from multiwave.intake.table import Grid, Job, check_size
 
-_SPACE = re.compile(r"[\s\ufeff]*")
+#: White space, with the comments and code fences that come along when JSON is pasted.
+FILLER = r"(?:[\s\ufeff]++|//.*\n|```[a-z]*+)*+"
+_SPACE = re.compile(FILLER)
 _TWICE = Unreadable("the key is given twice, with different values")
 
 
@@ -25,7 +27,7 @@ def read_json(file: BinaryIO, job: Job) -> Grid:
     stream = _Stream(text)
     if stream.peek() == "[":
         return _from_items(stream.items(), job)
-    first = stream.value()
+    first = stream.value(flat=False)
     if stream.peek():
         job.reading["format"] = "jsonl"
         return from_records(chain([first], stream.lines()), job)
@@ -74,6 +76,15 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return record
 
 
+def _flatten(record: Any) -> Any:
+    """A long record without what is nested in it, which could fill memory while its batch is gathered."""
+    if isinstance(record, dict):
+        return dict(zip(record, _flatten(list(record.values())), strict=True))
+    if isinstance(record, list):
+        return [NESTED if isinstance(value, dict | list) else value for value in record]
+    return record
+
+
 class _Stream:
     """JSON values from a window that slides over the text."""
 
@@ -104,12 +115,13 @@ class _Stream:
             if self._at < len(self._window) or not self._slide():
                 return self._window[self._at : self._at + 1]
 
-    def value(self) -> Any:
+    def value(self, flat: bool = True) -> Any:
         self.peek()
         while True:
             try:
-                value, self._at = self._decode(self._window, self._at)
-                return value
+                start = self._at
+                value, self._at = self._decode(self._window, start)
+                return _flatten(value) if flat and self._at - start > 1_000 else value
             except json.JSONDecodeError as error:
                 # Only a value that runs to the end of the window can be mended by more text.
                 cut_off = error.pos > len(self._window) - 20 or error.msg.startswith("Unterminated")

@@ -9,9 +9,8 @@ import polars as pl
 
 from multiwave.errors import Fault, InvalidInput, quote
 from multiwave.intake.cells import from_series, from_values, join, spell
-from multiwave.intake.headings import name_columns
+from multiwave.intake.headings import loosen, name_columns
 from multiwave.intake.table import Grid, Job, check_density, check_size, positions
-from multiwave.spelling import fold
 
 _BATCH = 5_000
 
@@ -61,7 +60,7 @@ def from_mapping(data: Mapping[Any, Any], job: Job) -> Grid:
 def from_records(records: Iterable[Any], job: Job) -> Grid:
     """A grid from flat mappings, which need not all have the same keys."""
     chunks: dict[Any, list[pl.Series]] = {}
-    expected = {fold(name): name for name in job.expected}
+    expected = {loosen(name): name for name in job.expected}
     height = present = 0
     records = iter(records)
     while batch := _batch(records, height):
@@ -75,7 +74,7 @@ def from_records(records: Iterable[Any], job: Job) -> Grid:
             if key not in chunks:
                 chunks[key] = [pl.Series(dtype=pl.String).extend_constant(None, height)] if height else []
             heading = spell(key) or ""
-            name = expected.get(fold(heading), heading)
+            name = heading if heading in job.expected else expected.get(loosen(heading), heading)
             chunks[key].append(from_values([record.get(key) for record in batch], name, rows, job))
         height += len(batch)
     if not height:
@@ -87,7 +86,8 @@ def from_records(records: Iterable[Any], job: Job) -> Grid:
 
 
 def _batch(records: Iterable[Any], before: int) -> list[Mapping[Any, Any]]:
-    batch, cells = [], 0
+    batch: list[Mapping[Any, Any]] = []
+    cells = 0
     for record in islice(records, _BATCH):
         if type(record) is not dict and not isinstance(record, Mapping):
             cause = "it is not an object of column names and values"
@@ -103,7 +103,7 @@ def _unite(columns: dict[Any, pl.Series], job: Job) -> None:
     """Make one column of keys that differ only in case or spaces, unless a record fills both."""
     first: dict[str, Any] = {}
     for key in list(columns):
-        other = first.setdefault(fold(spell(key) or ""), key)
+        other = first.setdefault(loosen(spell(key) or ""), key)
         if other is key or (key in job.expected and other in job.expected):
             continue
         filled = columns[key].is_not_null()

@@ -15,7 +15,7 @@ from multiwave.intake.cells import is_blank
 from multiwave.intake.columns import interpret
 from multiwave.intake.decoding import marked_encoding
 from multiwave.intake.delimited import read_delimited
-from multiwave.intake.jsontext import read_json
+from multiwave.intake.jsontext import FILLER, read_json
 from multiwave.intake.objects import from_columns, from_mapping, from_pandas, from_records
 from multiwave.intake.packed import read_packed
 from multiwave.intake.sheets import read_workbook
@@ -41,7 +41,7 @@ _NOT_READ = {
     rb"\$FL[23]@": "an SPSS file; save it as CSV or xlsx",
     rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)": "HTML or XML; save the table as CSV or xlsx",
 }
-_JSON_START = re.compile(r'\s*(\{\s*(["}\']|$)|\[\s*([\[{\]"\d]|$))')
+_JSON_START = re.compile(FILLER + r'(\{\s*(["}\']|$)|\[\s*([\[{\]"\d]|$))')
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average)( \(.*\))?:?", re.IGNORECASE)
 
 
@@ -88,8 +88,8 @@ def _read(data: Any, job: Job, collect: bool) -> Table:
         raise TooLarge("the table does not fit in the memory that is free") from None
     except (Exception, pl.exceptions.PanicException) as error:
         # A damaged file fails in a parser in too many ways to list. Their messages may quote its cells.
-        kind = job.reading.get("format", "a table")
-        raise InvalidInput(f"the data cannot be read as {kind}: damaged or cut short?") from error
+        kind = job.reading.get("format", "given")
+        raise InvalidInput(f"the {kind} data cannot be read: they are damaged or cut short") from error
     faults = sorted(job.faults, key=lambda fault: fault.row or 0)
     if faults and not collect:
         raise InvalidInput.listing(faults, job.fault_count)
