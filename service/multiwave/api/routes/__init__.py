@@ -1,0 +1,9 @@
+"""The routes, in the order of the OpenAPI page."""
+
+from multiwave.api.routes import accounts, health, records, results, simulations, studies, waves
+
+ROUTERS = [
+    router
+    for module in (studies, waves, records, results, simulations, accounts, health)
+    for router in module.ROUTERS
+]

@@ -1,0 +1,110 @@
+"""Users, tokens, members and the audit log."""
+
+from typing import Annotated
+
+from fastapi import Body, Path
+
+from multiwave.api import examples
+from multiwave.api.routes.parameters import Page
+from multiwave.api.routing import StudyId, TheActor, TheService, router
+from multiwave.workflow import accounts, history, members
+from multiwave.workflow.access import Right, Role
+
+admins, anyone, managers = router("Access", admin=True), router("Access"), router("Access", Right.MANAGE)
+ROUTERS = [admins, anyone, managers]
+
+UserName = Annotated[str, Path(examples=["rosa"])]
+
+
+@admins.post("/users", status_code=201)
+def create_user(
+    service: TheService,
+    actor: TheActor,
+    user: Annotated[accounts.NewUser, Body(openapi_examples=examples.named({"name": "rosa"}))],
+) -> accounts.User:
+    """Add a user, who has no token and no study yet."""
+    return accounts.create_user(service, actor, user)
+
+
+@admins.get("/users")
+def list_users(service: TheService, actor: TheActor) -> list[accounts.User]:
+    """Every user."""
+    return accounts.list_users(service, actor)
+
+
+@admins.patch("/users/{name}")
+def change_user(
+    service: TheService,
+    actor: TheActor,
+    name: UserName,
+    change: Annotated[accounts.UserChange, Body(openapi_examples=examples.named({"disabled": False}))],
+) -> accounts.User:
+    """Disable a user, which stops all their tokens, or make them an administrator."""
+    return accounts.change_user(service, actor, name, change)
+
+
+@anyone.get("/me")
+def me(service: TheService, actor: TheActor) -> accounts.User:
+    """The user whose token this is."""
+    return accounts.get_user(service, actor, actor.name)
+
+
+@anyone.post("/users/{name}/tokens", status_code=201)
+def issue_token(
+    service: TheService,
+    actor: TheActor,
+    name: UserName,
+    token: Annotated[accounts.NewToken | None, Body(openapi_examples=examples.named({"days": 30}))] = None,
+) -> accounts.IssuedToken:
+    """Issue a token to yourself, for no longer than yours lasts, or as an administrator to anyone."""
+    return accounts.issue_token(service, actor, name, token or accounts.NewToken())
+
+
+@anyone.get("/users/{name}/tokens")
+def list_tokens(service: TheService, actor: TheActor, name: UserName) -> list[accounts.Token]:
+    """Your tokens, or as an administrator anyone's, without their secrets."""
+    return accounts.list_tokens(service, actor, name)
+
+
+@anyone.delete("/users/{name}/tokens/{token_id}", status_code=204)
+def revoke_token(service: TheService, actor: TheActor, name: UserName, token_id: str) -> None:
+    """Revoke a token at once."""
+    accounts.revoke_token(service, actor, name, token_id)
+
+
+@managers.get("/members")
+def list_members(service: TheService, actor: TheActor, study_id: StudyId) -> list[members.Member]:
+    """Who has which role in the study."""
+    return members.list_members(service, actor, study_id)
+
+
+@managers.put("/members/{name}")
+def set_member(
+    service: TheService,
+    actor: TheActor,
+    study_id: StudyId,
+    name: UserName,
+    role: Annotated[Role, Body(embed=True, examples=["coordinator"])],
+) -> members.Member:
+    """Give a user a role in the study."""
+    return members.set_member(service, actor, study_id, name, role)
+
+
+@managers.delete("/members/{name}", status_code=204)
+def remove_member(service: TheService, actor: TheActor, study_id: StudyId, name: UserName) -> None:
+    """Take a user off the study."""
+    members.remove_member(service, actor, study_id, name)
+
+
+@managers.get("/audit")
+def study_audit(
+    service: TheService, actor: TheActor, study_id: StudyId, page: Page
+) -> list[history.AuditEntry]:
+    """Every change to the study and every read of its subject-level data, oldest first."""
+    return history.read_audit(service, actor, study_id, **page.model_dump())
+
+
+@admins.get("/audit")
+def service_audit(service: TheService, actor: TheActor, page: Page) -> list[history.AuditEntry]:
+    """The whole audit log, with users, tokens and deleted studies."""
+    return history.read_audit(service, actor, None, **page.model_dump())

@@ -1,0 +1,31 @@
+"""Query parameters that several routes share."""
+
+from typing import Annotated
+
+from fastapi import Query
+from pydantic import BaseModel, Field
+
+from multiwave.design import Auxiliary, Estimator, Variance
+from multiwave.intake import ReadOptions
+from multiwave.workflow.history import MAX_REASON
+
+
+class _UploadQuery(ReadOptions):
+    reason: str | None = Field(None, max_length=MAX_REASON, description="Why stored data are being replaced.")
+    dry_run: bool = Field(False, description="Check everything, and store nothing.")
+
+
+class Fitting(BaseModel):
+    estimator: Estimator = "raking"
+    auxiliary: Auxiliary = Field("default", description="`plug-in` is the textbook one.")
+    variance: Variance = Field("default", description="`plain` is the textbook one.")
+
+
+class _Page(BaseModel):
+    after: int = Field(0, ge=0, le=2**62, description="Only entries after this `sequence`.")
+    before: int | None = Field(None, ge=0, le=2**62, description="The last entries before this `sequence`.")
+    limit: int = Field(1000, ge=1, le=10_000)
+
+
+UploadQuery = Annotated[_UploadQuery, Query()]
+Page = Annotated[_Page, Query()]

@@ -1,0 +1,101 @@
+"""Estimates, forecasts and exports."""
+
+from typing import Annotated, Literal
+
+from fastapi import Body, Query, Response
+from pydantic import Field
+
+from multiwave import design, intake, limits
+from multiwave.api import examples
+from multiwave.api.routes.parameters import Fitting
+from multiwave.api.routing import Reason, StudyId, TheActor, TheService, download, files, router
+from multiwave.workflow import results
+from multiwave.workflow.access import Right
+
+readers, managers = router("Results", Right.RESULTS), router("Results", Right.MANAGE)
+ROUTERS = [readers, managers]
+
+
+class _EstimateQuery(Fitting):
+    through_wave: int | None = Field(
+        None, ge=1, le=limits.MAX_BUDGET, description="Use only the waves up to this one."
+    )
+
+
+@readers.get("/estimate")
+def estimate(
+    service: TheService, actor: TheActor, study_id: StudyId, query: Annotated[_EstimateQuery, Query()]
+) -> design.Estimate:
+    """The regression, on every review so far."""
+    return results.estimate(service, actor, study_id, **query.model_dump())
+
+
+@readers.get("/preview")
+def preview(
+    service: TheService,
+    actor: TheActor,
+    study_id: StudyId,
+    size: Annotated[int | None, Query(ge=1, le=limits.MAX_ROWS, description="Default: as planned.")] = None,
+) -> design.Preview:
+    """Each strategy's allocation of the next wave, and its predicted SE. Draws nothing and shows no IDs."""
+    return results.preview(service, actor, study_id, size=size)
+
+
+@readers.get("/forecast")
+def forecast(
+    service: TheService,
+    actor: TheActor,
+    study_id: StudyId,
+    charts: Annotated[
+        int | None, Query(ge=0, le=limits.MAX_ROWS, description="Default: the rest of the budget.")
+    ] = None,
+    width: Annotated[
+        float | None, Query(gt=0, allow_inf_nan=False, description="A wanted width of the 95% interval.")
+    ] = None,
+) -> design.Forecast:
+    """The SE to expect from further charts, its floor, and the charts needed for a wanted interval."""
+    return results.forecast(service, actor, study_id, charts=charts, width=width)
+
+
+@readers.get("/agreement")
+def agreement(service: TheService, actor: TheActor, study_id: StudyId) -> design.Agreement:
+    """How well each proxy matches the reviews, weighted by the design."""
+    return results.agreement(service, actor, study_id)
+
+
+@managers.get("/influence")
+def influence(service: TheService, actor: TheActor, study_id: StudyId) -> list[design.InfluencePlot]:
+    """Each review's influence on a target, against its auxiliary."""
+    return results.influence(service, actor, study_id)
+
+
+@managers.post("/analyses")
+def analyse(
+    service: TheService,
+    actor: TheActor,
+    study_id: StudyId,
+    analysis: Annotated[design.Analysis, Body(openapi_examples=examples.named(examples.ANALYSIS))],
+    query: Annotated[Fitting, Query()],
+) -> design.Estimate:
+    """Fit another formula on the same reviews. It may use any column of the uploaded cohort."""
+    return results.analyse(service, actor, study_id, analysis, **query.model_dump())
+
+
+@managers.get(
+    "/export", response_class=Response, responses=files("application/zip", "text/csv", "text/plain")
+)
+def export(
+    service: TheService,
+    actor: TheActor,
+    study_id: StudyId,
+    format: Literal["zip", "csv", "r"] = "zip",
+    auxiliary: design.Auxiliary = "default",
+    reason: Reason = None,
+) -> Response:
+    """The analysis table (`csv`), an R script that reproduces the estimate from it (`r`), or both (`zip`)."""
+    result = results.export(service, actor, study_id, auxiliary=auxiliary, reason=reason)
+    if format == "csv":
+        return download(intake.write_csv(result.table), "text/csv", "analysis.csv")
+    if format == "r":
+        return download(result.script.encode(), "text/plain", "analysis.R")
+    return download(results.archive(result), "application/zip", "analysis.zip")

@@ -1,0 +1,79 @@
+"""Waves and their lists."""
+
+from typing import Annotated, Literal
+
+from fastapi import Body, Path, Query, Response
+
+from multiwave import intake
+from multiwave.api.routing import Reason, StudyId, TheActor, TheService, download, files, router
+from multiwave.workflow import lists, waves
+from multiwave.workflow.access import Right
+
+members, reviewers, managers = (
+    router("Waves", right) for right in (Right.PROGRESS, Right.REVIEW, Right.MANAGE)
+)
+ROUTERS = [members, reviewers, managers]
+
+XLSX = "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"
+Number = Annotated[int, Path(description="The wave's number, from 1.", examples=[1])]
+_WAYS = {
+    "planned": {"summary": "As planned", "value": {}},
+    "chosen": {"summary": "Of a chosen size and strategy", "value": {"size": 12, "strategy": "if-ipw"}},
+    "elsewhere": {"summary": "Drawn elsewhere", "value": {"subject_ids": ["P001", "P002"], "random": False}},
+}
+
+
+@members.get("/waves/next")
+def next_wave(service: TheService, actor: TheActor, study_id: StudyId) -> waves.WaveView:
+    """The wave to review now. Changes nothing. 404, with the reason, when there is none."""
+    return waves.next_wave(service, actor, study_id)
+
+
+@members.get("/waves")
+def list_waves(service: TheService, actor: TheActor, study_id: StudyId) -> list[waves.WaveView]:
+    """Every wave so far."""
+    return waves.list_waves(service, actor, study_id)
+
+
+@members.get("/waves/{number}")
+def get_wave(service: TheService, actor: TheActor, study_id: StudyId, number: Number) -> waves.WaveView:
+    """One wave, with what explains its allocation."""
+    return waves.get_wave(service, actor, study_id, number)
+
+
+@reviewers.get("/waves/{number}/sample", responses=files("text/csv", XLSX))
+def get_sample(
+    service: TheService,
+    actor: TheActor,
+    study_id: StudyId,
+    number: Number,
+    format: Literal["csv", "xlsx", "json"] = "csv",
+    pending: Annotated[bool, Query(description="Leave out the charts already reviewed.")] = False,
+) -> Response:
+    """The reviewers' list, to fill in and post back as records. It shows no stratum and no proxy."""
+    sample = lists.get_sample(service, actor, study_id, number, pending=pending)
+    if format == "xlsx":
+        return download(sample.worksheet(), XLSX, f"wave-{number}.xlsx")
+    if format == "csv":
+        return download(intake.write_csv(sample.blank_form()), "text/csv", f"wave-{number}.csv")
+    return Response(sample.blank_form().write_json(), media_type="application/json")
+
+
+@managers.post("/waves", status_code=201)
+def add_wave(
+    service: TheService,
+    actor: TheActor,
+    study_id: StudyId,
+    wave: Annotated[waves.NewWave | None, Body(openapi_examples=_WAYS)] = None,
+    reason: Reason = None,
+) -> waves.WaveView:
+    """Draw a wave now, or register one that was drawn elsewhere. No wave may be open."""
+    return waves.add_wave(service, actor, study_id, wave or waves.NewWave(), reason=reason)
+
+
+@managers.post("/waves/{number}/close")
+def close_wave(
+    service: TheService, actor: TheActor, study_id: StudyId, number: Number, reason: Reason = None
+) -> waves.WaveView:
+    """Close the open wave early. Its unreviewed charts go back to the head of their queues."""
+    return waves.close_wave(service, actor, study_id, number, reason=reason)

@@ -1,0 +1,126 @@
+"""`multiwave demo`: a whole study on a generated cohort, through the real API."""
+
+import secrets
+import tempfile
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import httpx
+import typer
+from pydantic import SecretStr
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from multiwave import intake
+from multiwave.api import create_app
+from multiwave.api.server import Server
+from multiwave.errors import MultiwaveError
+from multiwave.planning.demo import demo_study
+from multiwave.settings import Settings
+from multiwave.workflow.startup import open_service
+
+_SCALE = 31
+
+
+def demo(
+    seed: Annotated[int, typer.Option(min=0, max=2**32, help="Another seed gives another cohort.")] = 1,
+) -> None:
+    """Play a whole study on a generated cohort, on a temporary server."""
+    study, console = demo_study(seed), Console(highlight=False, markup=False)
+    ((term, truth),) = study.truth.items()
+    id_column = study.spec["id_column"]
+    with _temporary_api() as api:
+        path = f"/studies/{_reply(api.post('/studies', json=study.spec))['id']}"
+        cohort = _reply(api.put(f"{path}/cohort", content=intake.write_csv(study.cohort)))
+        console.print(study.spec["name"], style="bold")
+        console.print(
+            f"{cohort['subjects']:,} invented patients with error-prone records, and a budget of "
+            f"{study.spec['budget']} charts.\nModel: {study.spec['model']['formula']}"
+        )
+
+        def coefficient(estimator: str) -> dict[str, Any]:
+            fit = _reply(api.get(f"{path}/estimate", params={"estimator": estimator}))
+            return next(row for row in fit["coefficients"] if row["term"] == term)
+
+        fits, reviewed = [("Naive", 0, coefficient("naive"))], 0
+        wave = _reply(api.get(f"{path}/waves/next"))
+        while wave:
+            charts = study.charts.filter(study.charts[id_column].is_in(wave["subject_ids"]))
+            receipt = _reply(api.post(f"{path}/records", json=charts.to_dicts()))
+            reviewed += receipt["accepted"]
+            fits.append((f"Wave {wave['number']}", reviewed, coefficient("raking")))
+            console.print(f"\nWave {wave['number']}: {wave['size']} charts", style="bold")
+            console.print(_allocation(wave))
+            console.print(
+                f" {term}: {_interval(fits[-1][2])}; naive {fits[0][2]['estimate']:.2f}, true {truth:.2f}"
+            )
+            wave = receipt["next_wave"]
+    console.print(f"\nThe coefficient of {term}: naive, then raked after each wave", style="bold")
+    console.print(_narrowing(fits, truth))
+    console.print("\nTo run a study of your own: multiwave serve")
+
+
+@contextmanager
+def _temporary_api() -> Iterator[httpx.Client]:
+    token = secrets.token_urlsafe(32)
+    with tempfile.TemporaryDirectory(prefix="multiwave-demo-") as folder:
+        settings = Settings(database_url=str(Path(folder) / "demo.db"), admin_token=SecretStr(token), port=0)
+        headers = {"Authorization": f"Bearer {token}"}
+        with (
+            closing(open_service(settings)) as service,
+            Server(settings).in_thread(create_app(service)) as url,
+            httpx.Client(base_url=f"{url}/v1", headers=headers, timeout=120, trust_env=False) as api,
+        ):
+            yield api
+
+
+def _reply(response: httpx.Response) -> Any:
+    if response.is_error:
+        raise MultiwaveError(response.json()["detail"])
+    return response.json()
+
+
+def _interval(fit: dict[str, Any]) -> str:
+    if fit["ci_low"] is None:
+        return "no estimate yet"
+    return f"{fit['estimate']:.2f} ({fit['ci_low']:.2f} to {fit['ci_high']:.2f})"
+
+
+def _table(first: str, *numbers: str) -> Table:
+    table = Table(first, box=box.SIMPLE_HEAD, show_edge=False)
+    for heading in numbers:
+        table.add_column(heading, justify="right", no_wrap=True)
+    return table
+
+
+def _allocation(wave: dict[str, Any]) -> Table:
+    table = _table("Stratum", "Size", "Before", "Drawn")
+    for row in wave["allocation"]:
+        table.add_row(row["stratum"], f"{row['size']:,}", str(row["sampled_before"]), str(row["n"]))
+    return table
+
+
+def _narrowing(fits: list[tuple[str, int, dict[str, Any]]], truth: float) -> Table:
+    ends = [truth, *(fit[end] for _, _, fit in fits for end in ("ci_low", "ci_high") if fit[end] is not None)]
+
+    def place(value: float) -> int:
+        return round((_SCALE - 1) * (value - min(ends)) / (max(ends) - min(ends)))
+
+    def drawn(fit: dict[str, Any] | None) -> str:
+        marks = {}
+        if fit and fit["ci_low"] is not None:
+            marks = dict.fromkeys(range(place(fit["ci_low"]), place(fit["ci_high"]) + 1), "-")
+        marks[place(truth)] = "|"
+        if fit and fit["estimate"] is not None:
+            marks[place(fit["estimate"])] = "o"
+        return "".join(marks.get(at, " ") for at in range(_SCALE))
+
+    table = _table("", "Charts", "Estimate (95% CI)")
+    table.add_column(no_wrap=True)
+    for label, reviewed, fit in fits:
+        table.add_row(label, str(reviewed), _interval(fit), drawn(fit))
+    table.add_row("True", "", f"{truth:.2f}", drawn(None))
+    return table

@@ -1,0 +1,58 @@
+"""`multiwave migrate`, `backup`, `restore` and `verify`."""
+
+from contextlib import closing
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from multiwave.cli.options import DatabaseUrl, existing
+from multiwave.settings import Settings
+from multiwave.store import schema
+from multiwave.workflow import backups, verification
+from multiwave.workflow.access import OPERATOR
+from multiwave.workflow.service import Service
+from multiwave.workflow.startup import open_service
+
+
+def migrate(database: DatabaseUrl = None) -> None:
+    """Create the database, or upgrade it to this release. `serve` does this too."""
+    with closing(open_service(Settings.load(database_url=database))) as service:
+        typer.echo(f"{service.database} is at schema {schema.revisions()[-1]}.")
+
+
+def backup(file: Annotated[Path, typer.Argument(help="A new file.")], database: DatabaseUrl = None) -> None:
+    """Copy the whole database to a file. Safe while serving."""
+    with existing(database) as service:
+        count = backups.back_up(service, OPERATOR, file)
+    typer.echo(f"Backed up to {file}. Studies: {count}. The file holds patient data, unencrypted.")
+
+
+def restore(
+    file: Annotated[Path, typer.Argument(help="A file made by `backup`.")],
+    database: DatabaseUrl = None,
+    replace: Annotated[bool, typer.Option("--replace", help="Discard what the database holds.")] = False,
+) -> None:
+    """Load a backup into a SQLite or Postgres database, wholly or not at all."""
+    with closing(Service(Settings.load(database_url=database))) as service:
+        count = backups.restore(service, OPERATOR, file, replace=replace)
+        typer.echo(f"Restored into {service.database}. Studies: {count}.")
+
+
+def verify(
+    study: Annotated[str | None, typer.Argument(help="Replay only this study.")] = None,
+    database: DatabaseUrl = None,
+    expect: Annotated[
+        str | None, typer.Option(metavar="HASH", help="A head printed earlier, which the chain must hold.")
+    ] = None,
+) -> None:
+    """Check the audit chain, the data against it, and every wave's draw. Exits 1 on any problem."""
+    with existing(database) as service:
+        found = verification.verify(service, OPERATOR, study_id=study, expect=expect)
+    typer.echo(f"Audit entries: {found.entries}. Studies: {found.studies}. Waves replayed: {found.waves}.")
+    typer.echo(f"Head of the chain: {found.head}")
+    for problem in found.problems:
+        typer.echo(f"Problem: {problem}")
+    if found.problems:
+        raise typer.Exit(1)
+    typer.echo("OK: the chain is whole, and every draw replays.")

@@ -1,0 +1,38 @@
+"""`multiwave serve`."""
+
+import logging
+from contextlib import closing, suppress
+from typing import Annotated
+
+import typer
+
+from multiwave import logs
+from multiwave.api import create_app
+from multiwave.api.server import Server
+from multiwave.cli.options import DatabaseUrl
+from multiwave.settings import Settings
+from multiwave.workflow import accounts
+from multiwave.workflow.startup import open_service
+
+log = logging.getLogger(__name__)
+_SHORT_TOKEN = 16
+
+
+def serve(
+    host: Annotated[str | None, typer.Option(help="Default: 127.0.0.1, this machine only.")] = None,
+    port: Annotated[int | None, typer.Option(help="Default: 8000. 0 takes any free port.")] = None,
+    database: DatabaseUrl = None,
+) -> None:
+    """Migrate the database and serve it."""
+    settings = Settings.load(host=host, port=port, database_url=database)
+    logs.configure(settings.log_level)
+    server = Server(settings)
+    with closing(open_service(settings)) as service:
+        prepared = server.prepare(create_app(service))
+        if settings.admin_token and len(settings.admin_token) < _SHORT_TOKEN:
+            log.warning("MULTIWAVE_ADMIN_TOKEN is short enough to guess; use 32 random characters or more")
+        if issued := accounts.first_token(service):
+            typer.echo(f"The administrator's token, shown only this once:\n\n    {issued.token}\n")
+        typer.echo(f"Serving {service.database} on {server.url}\nThe API is described at {server.url}/docs")
+        with suppress(KeyboardInterrupt):
+            server.run(prepared)

@@ -1,0 +1,50 @@
+"""What an operator can set. Each field is also read from the variable `MULTIWAVE_<FIELD>`."""
+
+import os
+from typing import Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, SecretStr, ValidationError, field_validator
+
+from multiwave import limits
+from multiwave.errors import Fault, InvalidInput
+
+
+class Settings(BaseModel):
+    """The settings of one server process."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    database_url: str = Field("sqlite:///multiwave.db", repr=False)
+    admin_token: SecretStr | None = None
+    host: str = "127.0.0.1"
+    port: int = Field(8000, ge=0, le=65535)
+    tls_cert: str | None = None
+    tls_key: str | None = None
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    max_upload_bytes: int = Field(limits.MAX_UPLOAD_BYTES, ge=1, le=limits.MAX_UPLOAD_BYTES)
+    cache_subjects: int = Field(3_000_000, ge=0)
+    poll_seconds: float = Field(1.0, gt=0, le=3600)
+    simulation_workers: int | None = Field(None, ge=1)
+    scheduler: str | None = None
+
+    @field_validator("log_level", mode="before")
+    @classmethod
+    def _any_case(cls, level: object) -> object:
+        return level.lower() if isinstance(level, str) else level
+
+    @classmethod
+    def load(cls, **given: object) -> Self:
+        """Settings from the environment, overridden by those `given` that are not None."""
+        found = {name: os.environ.get(variable(name), "").strip() for name in cls.model_fields}
+        values: dict[str, object] = {name: text for name, text in found.items() if text}
+        values.update({name: value for name, value in given.items() if value is not None})
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            faults = [Fault(f"{variable(str(item['loc'][0]))}: {item['msg']}") for item in error.errors()]
+            raise InvalidInput.listing(faults) from None
+
+
+def variable(field: str) -> str:
+    """The environment variable of a setting."""
+    return f"MULTIWAVE_{field.upper()}"

@@ -1,0 +1,185 @@
+"""A study's ledger as rows: loading it, and writing only what a change added."""
+
+import hashlib
+import hmac
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any, NamedTuple
+
+from sqlalchemy import Connection, bindparam, select
+
+from multiwave.design.codebook import Codebook
+from multiwave.design.ledger import Ledger, Review, Selection, Wave
+from multiwave.design.spec import StudySpec
+from multiwave.design.strata import Strata
+from multiwave.store.cohorts import CohortInfo
+from multiwave.store.tables import AnyRow, reviews, selections, waves
+
+#: The columns of each table that a seal covers. They never change once written.
+SEALED = {
+    "selections": ("position", "wave", "subject_id", "replaces"),
+    "reviews": ("position", "subject_id", "version", "status", "answers", "reason", "recorded_by"),
+}
+
+
+class StoredWave(NamedTuple):
+    body: str
+    drawn_at: datetime
+    completed_at: datetime | None
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A study at one revision. Threads share it, so nothing in it may be changed."""
+
+    id: str
+    revision: str
+    salt: str
+    spec: StudySpec
+    cohort: CohortInfo | None = None
+    ledger: Ledger | None = None
+    waves: Sequence[StoredWave] = ()
+    versions: Mapping[str, int] = field(default_factory=dict)
+
+    def draft(self) -> Ledger | None:
+        """A copy of the ledger that is safe to change."""
+        old = self.ledger
+        return old and Ledger(
+            spec=old.spec,
+            codebook=old.codebook,
+            strata=old.strata,
+            waves=[Wave.model_validate_json(wave.body) for wave in self.waves],
+            selections=[Selection(s.wave, s.subject_id, s.replaces, s.released) for s in old.selections],
+            reviews=dict(old.reviews),
+            locked=old.locked,
+        )
+
+
+def load(connection: Connection, study: AnyRow) -> Snapshot:
+    """The study of a row of `studies`. The connection must be the snapshot that the row came from."""
+    spec = StudySpec.model_validate_json(study.spec)
+    if study.cohort is None:
+        return Snapshot(study.id, study.revision, study.salt, spec)
+    w, s, r = waves.c, selections.c, reviews.c
+    query = select(w.body, w.drawn_at, w.completed_at).where(w.study_id == study.id).order_by(w.number)
+    stored = [StoredWave(*row) for row in connection.execute(query)]
+    chosen = select(s.wave, s.subject_id, s.replaces, s.released).where(s.study_id == study.id)
+    reported = select(r.subject_id, r.version, r.status, r.answers).where(r.study_id == study.id)
+    history = connection.execute(reported.order_by(r.position)).all()
+    answers = json.loads(f"[{','.join(row[3] for row in history)}]")
+    ledger = Ledger(
+        spec=spec,
+        codebook=Codebook.model_validate_json(study.codebook),
+        strata=Strata.model_validate_json(study.strata),
+        waves=[Wave.model_validate_json(wave.body) for wave in stored],
+        selections=[Selection(*row) for row in connection.execute(chosen.order_by(s.position)).all()],
+        reviews={row[0]: Review(row[2], values) for row, values in zip(history, answers, strict=True)},
+        locked=study.locked,
+    )
+    cohort = CohortInfo.model_validate_json(study.cohort)
+    versions = {row[0]: row[1] for row in history}
+    return Snapshot(study.id, study.revision, study.salt, spec, cohort, ledger, stored, versions)
+
+
+class Difference:
+    """The rows that turn a stored ledger into a changed one, worked out before any lock is taken."""
+
+    def __init__(
+        self,
+        before: Snapshot,
+        ledger: Ledger,
+        *,
+        revision: str,
+        at: datetime,
+        by: str,
+        reason: str | None,
+        shown: Mapping[str, str],
+    ) -> None:
+        self._before = before
+        old = before.ledger or Ledger(ledger.spec, ledger.codebook, ledger.strata)
+        common = {"study_id": before.id, "revision": revision}
+
+        self.waves = []
+        for index, wave in enumerate(ledger.waves):
+            was = before.waves[index] if index < len(before.waves) else StoredWave("", at, None)
+            completed_at = (was.completed_at or at) if wave.status == "complete" else None
+            self.waves.append(StoredWave(wave.model_dump_json(), was.drawn_at, completed_at))
+
+        self._flipped = [
+            {"study": before.id, "place": position, "released": new.released}
+            for position, (kept, new) in enumerate(zip(old.selections, ledger.selections, strict=False))
+            if kept.released != new.released
+        ]
+        self._selections = [
+            {"position": position, "wave": s.wave, "subject_id": s.subject_id, "replaces": s.replaces}
+            | {"released": s.released, "shown": shown.get(s.subject_id), **common}
+            for position, s in enumerate(ledger.selections[len(old.selections) :], len(old.selections))
+        ]
+
+        self.versions = dict(before.versions)
+        self._reviews: list[dict[str, Any]] = []
+        written = sum(before.versions.values())
+        for subject_id, review in ledger.reviews.items():
+            previous = old.reviews.get(subject_id)
+            if review is not previous and review != previous:
+                version = self.versions[subject_id] = self.versions.get(subject_id, 0) + 1
+                self._reviews.append(
+                    {"position": written + len(self._reviews), "subject_id": subject_id, "version": version}
+                    | {"status": review.status, "answers": json.dumps(review.values)}
+                    | {"reason": reason if version > 1 else None, "recorded_by": by, "recorded_at": at}
+                    | common
+                )
+        self.seal = seal(before.salt, self._selections, self._reviews)
+
+    def write(self, connection: Connection) -> None:
+        study_id, stored = self._before.id, self._before.waves
+        for number, wave in enumerate(self.waves, 1):
+            if number > len(stored):
+                connection.execute(_ADD_WAVE, {"study_id": study_id, "number": number, **wave._asdict()})
+            elif wave != stored[number - 1]:
+                connection.execute(_SET_WAVE, {"study": study_id, "place": number, **wave._asdict()})
+        for statement, rows in (
+            (_SET_SELECTION, self._flipped),
+            (_ADD_SELECTION, self._selections),
+            (_ADD_REVIEW, self._reviews),
+        ):
+            if rows:
+                connection.execute(statement, rows)
+
+
+_ADD_WAVE, _ADD_SELECTION, _ADD_REVIEW = waves.insert(), selections.insert(), reviews.insert()
+_SET_WAVE = waves.update().where(waves.c.study_id == bindparam("study"), waves.c.number == bindparam("place"))
+_SET_SELECTION = selections.update().where(
+    selections.c.study_id == bindparam("study"), selections.c.position == bindparam("place")
+)
+
+
+def seal(
+    salt: str, selected: Sequence[Mapping[Any, Any]], reviewed: Sequence[Mapping[Any, Any]]
+) -> str | None:
+    """A keyed digest of the selections and reviews that one revision added, for its audit entry."""
+    if not selected and not reviewed:
+        return None
+    content = [
+        [[row[name] for name in SEALED["selections"]] for row in selected],
+        [[row[name] for name in SEALED["reviews"]] for row in reviewed],
+    ]
+    return hmac.new(salt.encode(), json.dumps(content).encode(), hashlib.sha256).hexdigest()
+
+
+def stored_seals(connection: Connection, study: Snapshot) -> dict[str, str | None]:
+    """By revision, the seal of the rows as they are now."""
+    added: dict[str, tuple[list[Any], list[Any]]] = {}
+    for side, table in enumerate((selections, reviews)):
+        query = select(table).where(table.c.study_id == study.id).order_by(table.c.position)
+        for row in connection.execute(query).mappings():
+            added.setdefault(row["revision"], ([], []))[side].append(row)
+    return {revision: seal(study.salt, *rows) for revision, rows in added.items()}
+
+
+def clear(connection: Connection, study_id: str) -> None:
+    """Forget the waves drawn from a cohort that is being replaced."""
+    for table in (selections, waves):
+        connection.execute(table.delete().where(table.c.study_id == study_id))

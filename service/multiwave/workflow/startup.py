@@ -1,0 +1,27 @@
+"""Putting a serving process together."""
+
+from functools import partial
+
+from multiwave.settings import Settings
+from multiwave.store import schema
+from multiwave.workflow import accounts, advancing, receipts, simulations
+from multiwave.workflow.service import Service
+from multiwave.workflow.simulation_runner import Runner
+
+
+def open_service(settings: Settings) -> Service:
+    """A service on a migrated database. Its duties begin with `service.background.start()`."""
+    service = Service(settings)
+    try:
+        schema.migrate(service.database)
+        accounts.ensure_admin(service)
+    except BaseException:
+        service.close()
+        raise
+    add = service.background.add
+    add("advance", partial(advancing.advance_overdue, service), every=settings.poll_seconds)
+    add("expire-receipts", partial(receipts.expire, service.database), every=600)
+    add("forget-deleted", service.forget_deleted, every=60)
+    runner = Runner(service)
+    add(simulations.DUTY, runner.tend, every=settings.poll_seconds, on_stop=runner.stop)
+    return service
