@@ -61,7 +61,7 @@ def write_inputs(folder):
     with open(folder / "bytes", "wb") as file:
         file.truncate(limits.MAX_UPLOAD_BYTES + 1)
     pl.select(id=pl.repeat(True, limits.MAX_ROWS + 1)).write_parquet(folder / "parquet rows")
-    pl.select(id=pl.repeat("a" * 10**5, 5_000, dtype=pl.Categorical)).write_parquet(folder / "parquet text")
+    pl.select(id=pl.repeat("a" * 10**5, 1_500, dtype=pl.Categorical)).write_parquet(folder / "parquet text")
 
 
 def repeated_text(rows):

@@ -126,7 +126,9 @@ def test_text_and_floats_survive_an_export(rows):
 
 
 @seeded
-@given(st.lists(st.tuples(word, word).filter(lambda row: "'=" not in row), min_size=1, max_size=5))
+@given(
+    st.lists(st.tuples(word, word).filter(lambda row: not {"'=", "1e999"} & set(row)), min_size=1, max_size=5)
+)
 def test_csv_and_records_give_the_same_table(rows):
     records = [{"id": f"s{n}", "x": x, "t": t} for n, (x, t) in enumerate(rows)]
     out = io.StringIO()

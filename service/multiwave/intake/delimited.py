@@ -55,7 +55,7 @@ def read_delimited(file: BinaryIO, job: Job) -> Grid:
     grid = Grid({}, np.concatenate([rows for _, rows in parts] or [positions(0)]))
     for name in filter(None, names):
         chunks = [columns.pop(0) for columns, _ in parts] or [pl.Series(dtype=pl.String)]
-        grid.columns[name] = pl.concat(chunks, rechunk=chunks[0].dtype != pl.String)
+        grid.columns[name] = pl.concat(chunks, rechunk=False)
     return grid
 
 

@@ -1,5 +1,6 @@
 """Numbers as they are written: with either decimal mark, and with marks between thousands."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -43,6 +44,8 @@ def plain_type(sample: Sequence[str]) -> type[pl.DataType] | None:
 
 def narrow(column: pl.Series) -> pl.Series | None:
     """Floats with null for NaN, as whole numbers if they all are. None if one is infinite."""
+    if math.isfinite(column.sum()) and any(value and value % 1 for value in column.head(8).to_list()):
+        return column
     values = column.to_numpy()
     finite = np.isfinite(values)
     if not finite.all():
@@ -51,9 +54,8 @@ def narrow(column: pl.Series) -> pl.Series | None:
         values = values[finite]
         if len(column) - len(values) > column.null_count():
             column = column.fill_nan(None)
-    for part in (values[:16], values):
-        if not len(part) or (part != np.rint(part)).any():
-            return column
+    if not len(values) or (values != np.rint(values)).any():
+        return column
     return column.cast(pl.Int64) if np.abs(values).max() <= EXACT else column
 
 
