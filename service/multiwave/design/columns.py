@@ -12,6 +12,9 @@ from multiwave.errors import Fault, InvalidInput, MultiwaveError, quote
 from multiwave.limits import MAX_FAULTS, MAX_LEVELS, MAX_MAGNITUDE
 from multiwave.stats.arrays import Flags, Floats, Ints
 
+_FEW = 12
+_UNIT = r"^(\p{Sc} ?[0-9]|[0-9])"
+
 
 class Source:
     """A table as it arrived, able to blame a cell by the row number that its sender sees."""
@@ -57,6 +60,10 @@ class Source:
         """Whether a column holds words, as opposed to numbers with some slips among them."""
         series = self.series(name)
         if series.dtype != pl.String:
+            return False
+        # Many values that differ only in their digits, such as "70 kg", are numbers with a unit.
+        head = series.drop_nulls().head(1000).unique()
+        if len(head) > _FEW and head.str.replace(r"[0-9][0-9.,]*", "").n_unique() == 1 and head.str.contains(_UNIT).all():
             return False
         return 2 * series.cast(pl.Float64, strict=False).count() < series.count()
 

@@ -95,32 +95,46 @@ def _r_text(text: str) -> str:
     return f'"{"".join(safe)}"'
 
 
-def _script(cohort: Cohort, auxiliaries: list[str], offset: bool, auxiliary: Auxiliary) -> str:
-    family, terms = cohort.model.family, cohort.model.terms
-    right = " + ".join([f"model_x{j}" for j in range(1, len(terms) + 1)] + ["offset(model_offset)"] * offset)
-    if family == "cox":
-        fit = f"svycoxph(Surv(model_time, model_outcome) ~ {right}, eligible,\n  control = coxph.control(timefix = FALSE))"
-    else:
-        control = "control = glm.control(epsilon = 1e-12, maxit = 100)"
-        fit = f"svyglm(model_outcome ~ 0 + {right}, eligible,\n  family = {_R_FAMILIES[family]}, {control})"
-    legend = "".join(f"# auxiliary_{j}: {_r_text(name)}\n" for j, name in enumerate(auxiliaries, 1))
-    margins = " + ".join(f"auxiliary_{j}" for j in range(1, len(auxiliaries) + 1)) or "1"
-    return f"""\
-# Reproduces the raked estimate of Multiwave {__version__} (auxiliary={auxiliary}, variance=plain).
-# Run it with Rscript, beside analysis.csv. The model is {_r_text(cohort.spec.model.formula)}.
+_SCRIPT = """\
+# Reproduces the raked estimate of Multiwave {version} (auxiliary={auxiliary}, variance=plain).
+# The model is {formula}. Run this file with Rscript, beside analysis.csv.
 suppressMessages(library(survey))
 script <- sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE))
 folder <- if (length(script)) dirname(gsub("~+~", " ", script, fixed = TRUE)) else "."
 cohort <- read.csv(file.path(folder, "analysis.csv"), check.names = FALSE)
-cohort <- cohort[grep("^(weighting_stratum|reviewed|auxiliary_[0-9]+|model_[a-z0-9]+)$", names(cohort), useBytes = TRUE)]
+wanted <- "^(weighting_stratum|reviewed|auxiliary_[0-9]+|model_(x[0-9]+|outcome|time|offset))$"
+cohort <- cohort[grep(wanted, names(cohort), useBytes = TRUE)]
 
-# Auxiliaries total about zero, which survey's relative tolerance cannot meet. Shifting them changes no weight.
-{legend}for (name in grep("^auxiliary_", names(cohort))) cohort[[name]] <- 1 + as.vector(scale(cohort[[name]]))
-design <- twophase(list(~1, ~1), strata = list(NULL, ~weighting_stratum), subset = ~I(reviewed == 1), data = cohort)
-raked <- calibrate(design, ~{margins}, phase = 2, calfun = "raking", epsilon = 1e-10, maxit = 200)
-eligible <- subset(raked, !is.na(model_outcome))
+# An ineligible subject is calibrated, but has no influence: its terms are 0, and it is never at risk.
+ineligible <- cohort$reviewed == 1 & is.na(cohort$model_outcome)
+for (name in grep("^model_", names(cohort), value = TRUE))
+  cohort[ineligible, name] <- if (name == "model_time") -1 else 0
+
+# Auxiliaries total about 0, which a relative tolerance cannot meet. Shifting them changes no weight.
+{legend}for (name in grep("^auxiliary_", names(cohort), value = TRUE))
+  cohort[[name]] <- 1 + as.vector(scale(cohort[[name]]))
+design <- twophase(list(~1, ~1), strata = list(NULL, ~weighting_stratum),
+  subset = ~I(reviewed == 1), data = cohort)
+raked <- calibrate(design, ~{margins},
+  phase = 2, calfun = "raking", epsilon = 1e-10, maxit = 200)
 fit <- {fit}
 
-term <- c({", ".join(map(_r_text, terms))})
+term <- c({terms})
 write.csv(data.frame(term, estimate = coef(fit), se = SE(fit)), row.names = FALSE)
 """
+_COX = "svycoxph(Surv(model_time, model_outcome) ~ {}, raked,\n  control = coxph.control(timefix = FALSE))"
+_GLM = "svyglm(model_outcome ~ 0 + {}, raked,\n  family = {}, control = glm.control(1e-12, maxit = 100))"
+
+
+def _script(cohort: Cohort, auxiliaries: list[str], offset: bool, auxiliary: Auxiliary) -> str:
+    family, terms = cohort.model.family, cohort.model.terms
+    right = " + ".join([f"model_x{j}" for j in range(1, len(terms) + 1)] + ["offset(model_offset)"] * offset)
+    return _SCRIPT.format(
+        version=__version__,
+        auxiliary=auxiliary,
+        formula=_r_text(cohort.spec.model.formula),
+        legend="".join(f"# auxiliary_{j}: {_r_text(name)}\n" for j, name in enumerate(auxiliaries, 1)),
+        margins=" + ".join(f"auxiliary_{j}" for j in range(1, len(auxiliaries) + 1)) or "1",
+        fit=_COX.format(right) if family == "cox" else _GLM.format(right, _R_FAMILIES[family]),
+        terms=", ".join(map(_r_text, terms)),
+    )

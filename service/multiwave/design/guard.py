@@ -10,16 +10,13 @@ from multiwave.design.cohort import Cohort
 from multiwave.design.model import Influence
 from multiwave.design.sample import Sample
 from multiwave.design.scales import scale_of
+from multiwave.design.suspicion import suspicion
 from multiwave.design.terms import Values
 from multiwave.stats.arrays import Floats, Ints, group_means, group_sums
 
 #: Imagined errors in each family of strata: when allocating, and in a reported variance.
 ALLOCATION_ERRORS = 2.0
 VARIANCE_ERRORS = 0.5
-#: The rate of gross errors assumed before any chart is reviewed.
-PRIOR_RATE = 0.05
-#: When allocating, the family's rate of errors counts as this many of a stratum's own charts.
-FAMILY_CHARTS = 60.0
 
 
 def gross_errors(cohort: Cohort, influence: Influence, values: Values, size: int) -> list[Floats]:
@@ -45,30 +42,42 @@ def gross_errors(cohort: Cohort, influence: Influence, values: Values, size: int
 
 
 def stratum_gross_error(sample: Sample, influence: Influence) -> Floats:
-    """g_k: the mean of `gross_errors` over the variables and over each stratum's subjects."""
-    cohort, (rows, _, labels) = sample.cohort, sample.working
+    """g_k: the mean of `gross_errors` over the variables and over each stratum's subjects.
+
+    Within a family, g is shifted towards the strata whose values are more doubtful.
+    """
+    cohort, (rows, weights, labels) = sample.cohort, sample.working
     values = cohort.values_at(rows)
     for variable in cohort.uncertain:
         if variable.proxy is None and sample.eligible.any():
             # Reviewed values, dealt out at random, put a variable with no proxy on its real scale.
             values[variable.name] = np.resize(sample.truth[variable.name], len(labels))
     changes = gross_errors(cohort, influence, values, len(labels))
-    return group_means(sum(changes[1:], changes[0]), labels, len(sample.sizes)) / len(changes)
+    strata, families = len(sample.sizes), sample.families
+    gross = group_means(sum(changes[1:], changes[0]), labels, strata) / len(changes)
+    if np.bincount(families).max() == 1 or not cohort.uncertain:
+        return gross
+    doubts = cohort.kept(
+        ("suspicion", sample.strata.key), lambda: [suspicion(cohort, v, rows, weights) for v in cohort.uncertain]
+    )
+    shape = group_means(sum(c * doubt for c, doubt in zip(changes, doubts, strict=True)), labels, strata)
+    wanted, found = (group_sums(g * sample.sizes, families, families.max() + 1) for g in (gross, shape))
+    return shape * (wanted / np.maximum(found, 1e-300))[:, families]
 
 
 def allocation_variance(squares: Floats, counts: Ints, gross: Floats, families: Ints) -> Floats:
     """S_k^2 for allocation, from each stratum's sum of squared residuals and its mean g.
 
-    A family's rate of errors is what its strata have shown, in units of g, plus the imagined ones. Each
-    stratum is shrunk towards that rate times its own g. For a stratum alone in its family this is
-    ((n - 1) s^2 + 2 g) / (n + 1).
+    It is g_k times the family's rate of errors: those seen, in units of g, plus the imagined ones. For a
+    stratum alone in its family that is ((n - 1) s^2 + 2 g) / (n + 1). Fine strata do not follow their own
+    s^2: residuals are skewed, so sampling more where they happen to be large would bias the estimate.
     """
     freedom, count = np.maximum(counts - 1, 0), families.max() + 1
-    seen = group_sums(np.divide(squares, gross, out=np.zeros_like(squares), where=gross > 0), families, count)
-    rate = (seen + ALLOCATION_ERRORS) / (np.bincount(families, freedom, count) + ALLOCATION_ERRORS)
-    weight = np.where(np.bincount(families)[families] > 1, FAMILY_CHARTS, ALLOCATION_ERRORS)
-    prior = np.where(weight == FAMILY_CHARTS, rate[:, families], 1.0) * gross
-    return (squares + weight * prior) / (freedom + weight)
+    gross = np.maximum(gross, 1e-100 * gross.max() + 1e-200)
+    # No one stratum in which g is far too small may set the rate for the rest.
+    units = np.maximum(gross, group_means(gross, families, count)[:, families] / 50)
+    seen = group_sums(squares / units, families, count) + ALLOCATION_ERRORS
+    return gross * (seen / (np.bincount(families, freedom, count) + ALLOCATION_ERRORS))[:, families]
 
 
 def reported_variance(squares: Floats, counts: Ints, gross: Floats, families: Ints) -> Floats:

@@ -103,7 +103,7 @@ class Ledger:
     @property
     def reviewed(self) -> int:
         """Charts read so far. Unobtainable ones cost no budget."""
-        return sum(review.status != "unobtainable" for review in self.reviews.values())
+        return len([review for review in self.reviews.values() if review.status != "unobtainable"])
 
     @property
     def remaining(self) -> int:
@@ -134,7 +134,7 @@ class Ledger:
         """Derive a wave's list from its selections, with each replacement in the place it fills."""
         latest = self.wave_numbers
         places: dict[str, list[str]] = {}
-        for selection in (s for s in self.selections if s.wave == wave.number):
+        for selection in [s for s in self.selections if s.wave == wave.number]:
             subject, review = selection.subject_id, self.reviews.get(selection.subject_id)
             place = places[subject] = places[selection.replaces] if selection.replaces else []
             listed = review.status != "unobtainable" if review else not selection.released

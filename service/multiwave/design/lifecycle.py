@@ -140,6 +140,7 @@ def lock(ledger: Ledger) -> None:
 
 
 def text_columns(spec: StudySpec) -> list[str]:
-    """Cohort columns whose declared levels are words, so that a file reader must leave them as written."""
+    """Cohort columns that a reader must leave as written: those with worded levels, and those only shown."""
     declared = spec.levels | {v.proxy: v.levels for v in spec.validated if v.proxy and v.levels}
-    return [name for name, levels in declared.items() if any(isinstance(level, str) for level in levels)]
+    worded = [name for name, levels in declared.items() if any(isinstance(level, str) for level in levels)]
+    return worded + [name for name in spec.show_columns if name not in (*spec.columns, *worded, spec.id_column)]

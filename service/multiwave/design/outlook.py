@@ -8,7 +8,7 @@ import numpy as np
 from multiwave.design.calibration import calibrate
 from multiwave.design.cohort import Cohort
 from multiwave.design.estimation import Z95, estimable, fit_sample, sample_warnings
-from multiwave.design.guard import PRIOR_RATE, stratum_gross_error
+from multiwave.design.guard import stratum_gross_error
 from multiwave.design.ledger import Ledger
 from multiwave.design.naive import has_naive_fit, naive_fit
 from multiwave.design.results import Forecast, ForecastPoint, Preview, StrategyPreview, TargetForecast
@@ -18,6 +18,7 @@ from multiwave.design.strategies import Rule, Standing, rule_for
 from multiwave.design.waves import check_size, next_size, planned_size
 from multiwave.errors import Conflict, InvalidInput
 from multiwave.stats.allocation import wright
+from multiwave.design.suspicion import PRIOR_RATE
 from multiwave.stats.arrays import Floats, Ints
 from multiwave.stats.variance import phase_two
 

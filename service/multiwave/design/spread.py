@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from multiwave.design.cohort import Cohort
-from multiwave.design.guard import PRIOR_RATE, allocation_variance, stratum_gross_error
+from multiwave.design.guard import allocation_variance, stratum_gross_error
 from multiwave.design.model import Influence
 from multiwave.design.naive import has_naive_fit, naive_fit
 from multiwave.design.plug_in import design_auxiliary
 from multiwave.design.sample import Sample
+from multiwave.design.suspicion import PRIOR_RATE
 from multiwave.stats.arrays import Floats, group_squares
 from multiwave.stats.variance import phase_one, phase_two
 

@@ -4,12 +4,13 @@ import numpy as np
 
 from multiwave.design.codebook import Variable
 from multiwave.design.cohort import Cohort
-from multiwave.design.guard import PRIOR_RATE
 from multiwave.design.predictors import column_features, positions
 from multiwave.stats.arrays import Floats, Rows
 from multiwave.stats.glm import class_probabilities, fit_multinomial
 from multiwave.stats.newton import ridge
 
+#: The rate of gross errors assumed before any chart is reviewed.
+PRIOR_RATE = 0.05
 _MOST_LEVELS = 8
 
 

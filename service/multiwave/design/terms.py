@@ -10,7 +10,7 @@ import numpy as np
 
 from multiwave.design.codebook import Coding
 from multiwave.design.formula import Formula, Term
-from multiwave.design.syntax import Node
+from multiwave.design.syntax import COMPARISONS, Node
 from multiwave.errors import InvalidInput, quote
 from multiwave.limits import MAX_TERMS
 from multiwave.stats.arrays import Floats
@@ -80,7 +80,15 @@ def _compile(node: Node, codings: Mapping[str, Coding]) -> Function:
     if not rest:
         function = np.negative if node.value == "-" else function
         return lambda values: function(first(values))
-    return lambda values: function(first(values), rest[0](values)) * 1.0
+    if node.value not in COMPARISONS:
+        return lambda values: function(first(values), rest[0](values))
+
+    def compare(values: Values) -> Any:
+        left, right = first(values), rest[0](values)
+        # What cannot be calculated must not pass for false.
+        return function(left, right) + 0 * (left - right)
+
+    return compare
 
 
 def _compare_with_level(node: Node, codings: Mapping[str, Coding]) -> Function:
