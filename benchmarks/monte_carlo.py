@@ -1,0 +1,65 @@
+"""What the Monte Carlo benchmarks share: their options, the NWTS study, and how figures are printed."""
+
+import argparse
+import sys
+from pathlib import Path
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+NWTS_SPEC = {
+    "model": {
+        "family": "logistic",
+        "formula": "relaps ~ histol + min(age, 1) + max(age, 1) + (stage > 2) * tumdiam",
+    },
+    "validated": [{"name": "histol", "proxy": "instit"}],
+    "strata": ["relaps", "instit"],
+    "budget": 400,
+}
+#: With the paper's imputation model and number of charts.
+NWTS_PAPER_SPEC = NWTS_SPEC | {
+    "validated": [
+        {
+            "name": "histol",
+            "proxy": "instit",
+            "imputation": "instit + (age > 10) + (study == 4) * (stage > 3)",
+        }
+    ],
+    "budget": 1338,
+}
+
+
+def outside(name):
+    path = SHARED / name
+    if not path.exists():
+        sys.exit(f"This benchmark needs ../shared/{name}, which is not part of the project.")
+    return path
+
+
+def options(description, runs):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("only", nargs="*", help="run only these scenarios")
+    parser.add_argument("--runs", type=int, default=runs)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--workers", type=int)
+    return parser.parse_args()
+
+
+def cell(figure, places, unit=1):
+    return f"{figure.value * unit:.{places}f} ± {figure.error * unit:.{places}f}"
+
+
+def line(*cells):
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def heading(*cells):
+    line(*cells)
+    line(*["---"] * len(cells))
+
+
+def verdict(checks):
+    """Print the targets that were missed, and exit accordingly."""
+    missed = [name for name, met in checks.items() if not met]
+    print(f"\n{len(checks) - len(missed)} of {len(checks)} targets met.")
+    for name in missed:
+        print(f"Missed: {name}")
+    sys.exit(bool(missed))
