@@ -60,6 +60,10 @@ def study(api):
     return RemoteStudy.start(api)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--examples", type=int, default=6, help="generated requests for each API operation")
+
+
 def pytest_configure(config):
     config.addinivalue_line("markers", "sqlite_only: the database has no bearing on this test")
     config.addinivalue_line("markers", "settings(**fields): settings for the server fixture")

@@ -51,7 +51,7 @@ def test_a_malformed_form_is_refused_by_cause(api):
         ({"files": {"file": file}, "data": {"dry_run": "true"}}, "query string"),
         ({"files": {"comment": (None, "hello")}}, "no file"),
         ({"content": whole[:-2000], "headers": form}, "cut short"),
-        ({"content": cohort_csv(), "headers": form}, "malformed"),
+        ({"content": b"--b\r\n\x00\x00 :\r\n", "headers": form}, "malformed"),
         ({"content": b""}, "empty"),
     ]:
         assert cause in refused(study.put("/cohort", **sent), 422)
@@ -108,6 +108,8 @@ def test_a_shown_proxy_cannot_be_sent_back_as_the_answer(api):
     ]
     returned = ok(study.post("/records", content=study.get("/waves/1/sample").content))
     assert (returned["accepted"], returned["warnings"]) == (0, [])
+    split = {"stratum": "sick=0", "column": "ward", "cuts": [60]}
+    assert ok(study.post("/strata/split", split))["strata"][0]["name"] == "sick=0, ward<=60"
 
 
 def test_ids_that_look_like_formulas_stay_text_and_round_trip(api):

@@ -139,6 +139,6 @@ class _Form:
 
     def finish(self) -> None:
         if not self._ended:
-            raise InvalidInput("the multipart body is cut short")
+            raise InvalidInput("the multipart body is cut short, or its boundary is not the one declared")
         if not self._files:
             raise InvalidInput("the multipart body holds no file; send it as the part named `file`")

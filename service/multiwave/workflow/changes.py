@@ -25,7 +25,8 @@ from multiwave.store.ledgers import Snapshot
 from multiwave.store.tables import now
 from multiwave.workflow import events, history
 from multiwave.workflow.access import Actor, Right
-from multiwave.workflow.service import NO_COHORT, OpenStudy, Service
+from multiwave.workflow.columns import NO_COHORT, as_written
+from multiwave.workflow.service import OpenStudy, Service
 
 Result = TypeVar("Result")
 
@@ -157,7 +158,11 @@ class Draft:
         names = [name for name in dict.fromkeys(spec.show_columns) if name != spec.id_column]
         if not added or not names:
             return {}
-        frame = self._upload.shown if self._upload else self.study.service.columns(self._base, names)
+        if self._upload:
+            frame = self._upload.shown
+        else:
+            with self.study.service.database.read() as connection:
+                frame = as_written(connection, self._base, names)
         rows = frame.filter(frame[spec.id_column].is_in(added)).iter_rows(named=True)
         return {row.pop(spec.id_column): json.dumps(row, default=str) for row in rows}
 

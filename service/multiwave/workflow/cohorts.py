@@ -8,14 +8,13 @@ import polars as pl
 from pydantic import BaseModel, Field
 
 from multiwave import design, intake
-from multiwave.errors import Conflict, InvalidInput, quote
-from multiwave.spelling import fold
+from multiwave.errors import Conflict
 from multiwave.store import audit, cohorts
-from multiwave.store.ledgers import Snapshot
 from multiwave.workflow import history
 from multiwave.workflow.access import Actor, Right
 from multiwave.workflow.changes import Draft, NewCohort, change
-from multiwave.workflow.service import NO_COHORT, OpenStudy, Service
+from multiwave.workflow.columns import info_of, only_shown, stored_name
+from multiwave.workflow.service import OpenStudy, Service
 from multiwave.workflow.studies import StratumSize, strata_of
 
 #: A file's content or path, or rows.
@@ -79,9 +78,9 @@ def upload_cohort(
     study = service.open(actor, study_id, Right.MANAGE)
     _require_replaceable(study, reason)
     spec = study.snapshot.spec
-    used = [*spec.columns, *spec.show_columns]
+    text = [*design.text_columns(spec), *only_shown(spec)]
     table = intake.table_from(
-        source, id_column=spec.id_column, columns=used, text=design.text_columns(spec), options=options
+        source, id_column=spec.id_column, columns=spec.columns, text=text, options=options
     )
     cohort = design.Cohort(spec, table.frame, table.rows)
     chunks = [] if dry_run else cohorts.encode(table.frame)
@@ -113,28 +112,11 @@ def upload_cohort(
 
 def describe_cohort(service: Service, actor: Actor, study_id: str) -> CohortView:
     study = service.open(actor, study_id, Right.MANAGE)
-    info = study.snapshot.cohort
-    if info is None:
-        raise Conflict(NO_COHORT)
+    info = info_of(study.snapshot)
     strata = strata_of(study.ledger)
     return CohortView.model_validate(
         info.model_dump() | {"strata": strata, "subjects": sum(s.size for s in strata)}
     )
-
-
-def stored_name(snapshot: Snapshot, name: str) -> str:
-    """The cohort column that `name` means. Headings that the spec did not name keep the file's case."""
-    if snapshot.cohort is None:
-        raise Conflict(NO_COHORT)
-    columns = snapshot.cohort.columns
-    matches = [name] if name in columns else [column for column in columns if fold(column) == fold(name)]
-    if len(matches) != 1:
-        known = ", ".join(map(quote, list(columns)[:30]))
-        raise InvalidInput(f"the cohort has no column {quote(name)}; it has {known}")
-    spec = snapshot.spec
-    if fold(matches[0]) in map(fold, spec.hidden) and matches[0] not in spec.columns:
-        raise InvalidInput(f"{quote(name)} is only known after review, so its cohort column is never read")
-    return matches[0]
 
 
 def list_strata(service: Service, actor: Actor, study_id: str) -> list[design.StratumSummary]:

@@ -12,7 +12,8 @@ from multiwave.spelling import fold
 from multiwave.store.tables import selections
 from multiwave.workflow import history
 from multiwave.workflow.access import Actor, Right
-from multiwave.workflow.service import NO_COHORT, Service
+from multiwave.workflow.columns import NO_COHORT
+from multiwave.workflow.service import Service
 
 #: Appears once some of a list's charts are done, so that nobody reviews one twice.
 DONE_COLUMN = "already reviewed"

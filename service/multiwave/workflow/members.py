@@ -12,6 +12,12 @@ from multiwave.workflow.accounts import find_user
 from multiwave.workflow.service import Service
 
 
+class Grant(BaseModel):
+    """The role to give a user."""
+
+    role: Role
+
+
 class Member(BaseModel):
     user: str
     role: Role

@@ -9,7 +9,7 @@ from multiwave import design, intake
 from multiwave.design import Auxiliary, Estimator, Variance
 from multiwave.workflow import history
 from multiwave.workflow.access import Actor, Right
-from multiwave.workflow.cohorts import stored_name
+from multiwave.workflow.columns import stored_name
 from multiwave.workflow.service import Service
 
 

@@ -12,20 +12,19 @@ from multiwave import design
 from multiwave.design.ledger import Ledger
 from multiwave.errors import Conflict
 from multiwave.settings import Settings
-from multiwave.store import cohorts, ledgers, studies, tables
-from multiwave.store.cohorts import CohortInfo
+from multiwave.store import ledgers, studies, tables
 from multiwave.store.database import Database
 from multiwave.store.ledgers import Snapshot
 from multiwave.store.tables import AnyRow
 from multiwave.workflow.access import Actor, Right, Role, authorise, no_study, role_in
 from multiwave.workflow.background import Background
 from multiwave.workflow.cache import StudyCache
+from multiwave.workflow.columns import NO_COHORT, build_cohort, info_of, typed
 from multiwave.workflow.events import Listener
 
 _CACHED_SELECTIONS = 300_000
 # What a small study weighs in a cache, so that their number is bounded too.
 _OVERHEAD = 1_000
-NO_COHORT = "the study has no cohort yet: upload one first"
 
 
 class Service:
@@ -87,28 +86,20 @@ class Service:
     def columns(self, snapshot: Snapshot, names: Sequence[str]) -> pl.DataFrame:
         """The ID and these columns of the stored cohort."""
         with self.database.read() as connection:
-            return cohorts.load(
-                connection, snapshot.id, _cohort_info(snapshot), [snapshot.spec.id_column, *names]
-            )
+            return typed(connection, snapshot, names)
 
     def cohort(self, snapshot: Snapshot) -> design.Cohort:
         """The cohort, with every column that the snapshot's strata need."""
-        spec, info = snapshot.spec, _cohort_info(snapshot)
+        spec, info = snapshot.spec, info_of(snapshot)
         with self.turn(snapshot.id, "load"):
             cohort = self._cohorts.get(snapshot.id, info.digest)
             if cohort is None:
-                cohort = design.Cohort(spec, self.columns(snapshot, [*spec.columns, *spec.show_columns]))
+                cohort = build_cohort(spec, self.columns(snapshot, spec.columns))
             needed = snapshot.ledger.strata.columns if snapshot.ledger else []
             if absent := [name for name in needed if name not in cohort.columns]:
                 cohort = cohort.with_columns(self.columns(snapshot, absent))
             self._cohorts.put(snapshot.id, info.digest, cohort, _OVERHEAD + info.subjects)
         return cohort
-
-
-def _cohort_info(snapshot: Snapshot) -> CohortInfo:
-    if snapshot.cohort is None:
-        raise Conflict(NO_COHORT)
-    return snapshot.cohort
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,8 @@ from multiwave.store.ledgers import Snapshot
 from multiwave.store.tables import AnyRow, members, now, simulations
 from multiwave.workflow import history
 from multiwave.workflow.access import Actor, Forbidden, Right, authorise, is_identifier, no_study
-from multiwave.workflow.service import NO_COHORT, Service
+from multiwave.workflow.columns import info_of
+from multiwave.workflow.service import Service
 
 DUTY = "simulate"
 MAX_UNFINISHED = 20
@@ -57,12 +58,10 @@ def _job(row: AnyRow) -> Job:
 
 def cohort_for(service: Service, study: Snapshot, request: planning.Simulation) -> pl.DataFrame:
     """Those of a study's columns that a simulation may read."""
-    if study.cohort is None:
-        raise Conflict(NO_COHORT)
     spec = design.parse_spec(request.spec)
     truths = (request.truth.get(variable.name, variable.name) for variable in spec.validated)
     wanted = {fold(name) for name in (spec.id_column, *spec.columns, *spec.show_columns, *truths)}
-    return service.columns(study, [name for name in study.cohort.columns if fold(name) in wanted])
+    return service.columns(study, [name for name in info_of(study).columns if fold(name) in wanted])
 
 
 def submit(service: Service, actor: Actor, new: NewSimulation) -> Job:

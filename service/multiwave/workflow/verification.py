@@ -11,6 +11,7 @@ from multiwave.store import audit, cohorts, ledgers, tables
 from multiwave.store.ledgers import Snapshot
 from multiwave.store.tables import AnyRow
 from multiwave.workflow.access import Actor, no_study, require_admin
+from multiwave.workflow.columns import build_cohort, typed
 from multiwave.workflow.service import Service
 
 
@@ -97,11 +98,7 @@ def _check_draws(connection: Connection, study: Snapshot) -> list[str]:
         # A chart released from this wave and drawn into a later one may still be on either list.
         if not set(wave.subject_ids) <= listed <= selected:
             problems.append(f"wave {wave.number}: its list is not that of its selections")
-    frame = cohorts.load(
-        connection,
-        study.id,
-        study.cohort,
-        [spec.id_column, *spec.columns, *spec.show_columns, *ledger.strata.columns],
+    cohort = build_cohort(spec, typed(connection, study, spec.columns))
+    return problems + design.replay(
+        ledger, cohort.with_columns(typed(connection, study, ledger.strata.columns))
     )
-    split_on = pl.DataFrame(frame[name] for name in (spec.id_column, *ledger.strata.columns))
-    return problems + design.replay(ledger, design.Cohort(spec, frame).with_columns(split_on))

@@ -14,8 +14,9 @@ from multiwave.workflow import history
 from multiwave.workflow.access import Actor, Right, Role
 from multiwave.workflow.advancing import advance
 from multiwave.workflow.changes import Draft, change
+from multiwave.workflow.columns import NO_COHORT
 from multiwave.workflow.events import status_of
-from multiwave.workflow.service import NO_COHORT, OpenStudy, Service
+from multiwave.workflow.service import OpenStudy, Service
 
 
 class WaveView(BaseModel):

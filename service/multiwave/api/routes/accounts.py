@@ -8,7 +8,7 @@ from multiwave.api import examples
 from multiwave.api.routes.parameters import Page
 from multiwave.api.routing import StudyId, TheActor, TheService, router
 from multiwave.workflow import accounts, history, members
-from multiwave.workflow.access import Right, Role
+from multiwave.workflow.access import Right
 
 admins, anyone, managers = router("Access", admin=True), router("Access"), router("Access", Right.MANAGE)
 ROUTERS = [admins, anyone, managers]
@@ -84,10 +84,10 @@ def set_member(
     actor: TheActor,
     study_id: StudyId,
     name: UserName,
-    role: Annotated[Role, Body(embed=True, examples=["coordinator"])],
+    grant: Annotated[members.Grant, Body(openapi_examples=examples.named({"role": "coordinator"}))],
 ) -> members.Member:
     """Give a user a role in the study."""
-    return members.set_member(service, actor, study_id, name, role)
+    return members.set_member(service, actor, study_id, name, grant.role)
 
 
 @managers.delete("/members/{name}", status_code=204)

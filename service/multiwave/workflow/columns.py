@@ -1,0 +1,64 @@
+"""Reading a stored cohort's columns.
+
+A column that is only shown to reviewers is stored as written, so that a record number keeps its leading
+zeros. It is typed when a split or a secondary analysis comes to use it.
+"""
+
+from collections.abc import Sequence
+
+import polars as pl
+from sqlalchemy import Connection
+
+from multiwave import design, intake
+from multiwave.errors import Conflict, InvalidInput, quote
+from multiwave.spelling import fold
+from multiwave.store import cohorts
+from multiwave.store.cohorts import CohortInfo
+from multiwave.store.ledgers import Snapshot
+
+NO_COHORT = "the study has no cohort yet: upload one first"
+
+
+def info_of(snapshot: Snapshot) -> CohortInfo:
+    if snapshot.cohort is None:
+        raise Conflict(NO_COHORT)
+    return snapshot.cohort
+
+
+def only_shown(spec: design.StudySpec) -> list[str]:
+    read = {spec.id_column, *spec.columns}
+    return [name for name in spec.show_columns if name not in read]
+
+
+def as_written(connection: Connection, snapshot: Snapshot, names: Sequence[str]) -> pl.DataFrame:
+    """The ID and these columns, as they were stored."""
+    return cohorts.load(connection, snapshot.id, info_of(snapshot), [snapshot.spec.id_column, *names])
+
+
+def typed(connection: Connection, snapshot: Snapshot, names: Sequence[str]) -> pl.DataFrame:
+    """The ID and these columns, ready for the design."""
+    spec, frame = snapshot.spec, as_written(connection, snapshot, names)
+    if untyped := [name for name in only_shown(spec) if name in names]:
+        part = pl.DataFrame(frame[name] for name in dict.fromkeys([spec.id_column, *untyped]))
+        table = intake.table_from(
+            part, id_column=spec.id_column, columns=untyped, text=design.text_columns(spec)
+        )
+        frame = frame.with_columns(table.frame[name] for name in untyped)
+    return frame
+
+
+def build_cohort(spec: design.StudySpec, frame: pl.DataFrame) -> design.Cohort:
+    """The cohort of a frame that was checked on upload, and so need not hold the shown columns."""
+    return design.Cohort(spec.model_copy(update={"show_columns": []}), frame)
+
+
+def stored_name(snapshot: Snapshot, name: str) -> str:
+    """The column that `name` means. Headings that the spec did not name keep the file's letter case."""
+    spec, columns = snapshot.spec, info_of(snapshot).columns
+    matches = [name] if name in columns else [column for column in columns if fold(column) == fold(name)]
+    if len(matches) != 1:
+        known = ", ".join(map(quote, list(columns)[:30]))
+        raise InvalidInput(f"the cohort has no column {quote(name)}; it has {known}")
+    if fold(matches[0]) in map(fold, spec.hidden) and matches[0] not in spec.columns:
+        raise InvalidInput(f"{quote(name)} is only known after review, so its cohort column is never read")
+    return matches[0]

@@ -1,0 +1,73 @@
+"""Write fixtures/schema-<revision>.sql, a populated database of today's schema.
+
+    python -m tests.service.make_fixture
+
+Run it after each change of the schema. Never replace the file of a schema that has been released.
+"""
+
+import json
+import sqlite3
+import tempfile
+from contextlib import closing
+from pathlib import Path
+
+from multiwave.store import schema
+from tests.support.servers import eventually, live_server, ok
+from tests.support.studies import RemoteStudy, answers
+
+FOLDER = Path(__file__).parent / "fixtures"
+
+
+def populate(server):
+    """Put a row in every table, and return what the service then shows."""
+    api = server.client()
+    study = RemoteStudy.start(api, subjects=300, show_columns=["site"])
+    rosa = study.through(server.user("rosa", study.path, "coordinator"))
+    first = rosa.listed()
+    lost = [{"mrn": first[0], "review_status": "unobtainable"}]
+    ok(rosa.post("/records", lost + answers(first[1:35], 300), headers={"Idempotency-Key": "one"}))
+    ok(
+        rosa.post(
+            "/records", [{"mrn": first[1], "review_status": "ineligible"}], params={"reason": "too young"}
+        )
+    )
+    ok(study.post("/strata/split", {"stratum": "sick=0, coded=0", "column": "site"}))
+    ok(study.post("/waves/1/close"))
+    rosa.review(rosa.listed()[:10])
+
+    errors = {"smoker": {"sensitivity": 0.9, "specificity": 0.9}}
+    request = {"study_id": study.id, "errors": errors, "strategies": ["if-gr"], "runs": 2}
+    job = f"/v1/simulations/{ok(api.post('/v1/simulations', json=request), 202)['id']}"
+    eventually(lambda: ok(api.get(job))["status"] == "complete")
+    automatic = RemoteStudy.start(api, subjects=300, strata="auto")
+    RemoteStudy.create(api, name="No cohort yet")
+    ok(
+        api.delete(
+            RemoteStudy.start(api, subjects=300).path, params={"confirm": "Smoking", "reason": "a test"}
+        ),
+        204,
+    )
+
+    views = ["", "/waves", "/records?history=true", "/members", "/waves/2/sample?format=json"]
+    paths = [*(study.path + view for view in views), automatic.path, "/v1/users", job, f"{job}/result"]
+    return {
+        "open_studies": [study.id, automatic.id],
+        "replies": {path: ok(api.get(path)) for path in paths},
+        "ipw": [row["estimate"] for row in ok(study.get("/estimate", estimator="ipw"))["coefficients"]],
+    }
+
+
+def main():
+    with tempfile.TemporaryDirectory() as folder:
+        database = Path(folder) / "multiwave.db"
+        with live_server(str(database), simulation_workers=1) as server:
+            expected = populate(server)
+        with closing(sqlite3.connect(database)) as connection:
+            dump = "\n".join(connection.iterdump())
+    stem = FOLDER / f"schema-{schema.revisions()[-1]}"
+    stem.with_suffix(".sql").write_text(dump + "\n", encoding="utf-8")
+    stem.with_suffix(".json").write_text(json.dumps(expected) + "\n", encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,74 @@
+"""Migrations, and databases written by earlier releases."""
+
+import json
+import sqlite3
+from contextlib import closing
+
+import pytest
+from alembic.autogenerate import compare_metadata
+from alembic.runtime.migration import MigrationContext
+from sqlalchemy import func, select
+
+from multiwave.errors import Conflict
+from multiwave.store import schema, tables
+from multiwave.store.database import Database
+from tests.service.make_fixture import FOLDER
+from tests.support.commands import run
+from tests.support.servers import live_server, ok
+from tests.support.studies import RemoteStudy
+
+
+def load_fixture(revision, path):
+    with closing(sqlite3.connect(path)) as connection:
+        connection.executescript((FOLDER / f"schema-{revision}.sql").read_text(encoding="utf-8"))
+    return json.loads((FOLDER / f"schema-{revision}.json").read_text(encoding="utf-8"))
+
+
+def known_part(reply, old):
+    """A reply without the fields that have been added since `old` was saved."""
+    if isinstance(reply, dict) and isinstance(old, dict):
+        return {key: known_part(reply[key], old[key]) for key in reply.keys() & old.keys()}
+    if isinstance(reply, list) and isinstance(old, list) and len(reply) == len(old):
+        return [known_part(*pair) for pair in zip(reply, old, strict=True)]
+    return reply
+
+
+def test_the_migrations_build_exactly_the_tables_that_the_code_uses(database_url):
+    with closing(Database(database_url)) as database:
+        schema.migrate(database)
+        with database.read() as connection:
+            assert compare_metadata(MigrationContext.configure(connection), tables.metadata) == []
+
+
+def test_a_database_from_a_later_release_is_left_alone(tmp_path):
+    with closing(Database(str(tmp_path / "multiwave.db"))) as database:
+        schema.migrate(database)
+        with database.write() as connection:
+            connection.exec_driver_sql("UPDATE alembic_version SET version_num = '9999'")
+        with pytest.raises(Conflict, match="upgrade Multiwave"):
+            schema.migrate(database)
+
+
+def test_the_newest_fixture_has_rows_in_every_table(tmp_path):
+    load_fixture(schema.revisions()[-1], tmp_path / "multiwave.db")
+    with closing(Database(str(tmp_path / "multiwave.db"))) as database, database.read() as connection:
+        for table in tables.metadata.sorted_tables:
+            assert connection.scalar(select(func.count()).select_from(table)), table
+
+
+@pytest.mark.parametrize("revision", schema.revisions())
+def test_a_database_of_each_schema_opens_whole_and_its_studies_continue(database_url, tmp_path, revision):
+    expected = load_fixture(revision, tmp_path / "multiwave.db")
+    if database_url.startswith("postgres"):
+        run("restore", tmp_path / "multiwave.db", "--database", database_url)
+    with live_server(database_url) as server:
+        api = server.client()
+        for path, old in expected["replies"].items():
+            assert known_part(ok(api.get(path)), old) == old, path
+        studies = [RemoteStudy(api, study_id, subjects=300) for study_id in expected["open_studies"]]
+        fit = ok(studies[0].get("/estimate", estimator="ipw"))
+        assert [row["estimate"] for row in fit["coefficients"]] == pytest.approx(expected["ipw"], rel=1e-6)
+        for study in studies:
+            study.finish()
+            assert [ok(study.get())[key] for key in ("status", "reviewed")] == ["complete", 120]
+    assert "OK" in run("verify", "--database", database_url).out
