@@ -12,6 +12,11 @@ import warnings
 from contextvars import ContextVar
 from datetime import UTC, datetime
 
+from polars.exceptions import PanicException
+
+#: Whatever can go wrong in our own work. A panic in polars is not an `Exception`.
+FAILURES = (Exception, PanicException)
+
 request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
 
 

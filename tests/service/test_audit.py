@@ -43,6 +43,7 @@ def test_the_log_says_who_did_or_read_what_and_why_with_no_patient_in_the_chain(
     ]
     assert entries[-1]["request_id"] == export.headers["x-request-id"]
     assert ok(study.get("/audit", after=entries[2]["sequence"], limit=2)) == entries[3:5]
+    assert study.get("/audit", limit=3).links["next"]["url"] == f"?after={entries[2]['sequence']}&limit=3"
     assert ok(study.get("/audit", before=entries[5]["sequence"], limit=2)) == entries[3:5]
     with server.service.database.read() as connection:
         assert "MRN" not in str([tuple(row) for row in connection.execute(select(tables.audit))])

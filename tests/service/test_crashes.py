@@ -1,7 +1,10 @@
 """Nothing acknowledged is lost, whatever fails. benchmarks/crashes.py does the same fifty times over."""
 
+import math
 import random
 from datetime import timedelta
+
+import pytest
 
 from multiwave import design
 from multiwave.workflow import advancing, changes, records
@@ -84,3 +87,17 @@ def test_planning_holds_up_no_other_writer(server, study, monkeypatch):
     monkeypatch.setattr(design, "advance", plan_slowly)
     assert study.review()["next_wave"]["number"] == 2
     assert "meanwhile" in other.get("/v1/users").text
+
+
+@pytest.mark.sqlite_only
+def test_a_figure_that_is_not_finite_does_not_make_a_wave_unreadable(study, monkeypatch):
+    plan = design.advance
+
+    def plan_degenerately(*arguments):
+        wave = plan(*arguments)
+        wave.explanation.correlation["smoker"] = math.nan
+        return wave
+
+    monkeypatch.setattr(design, "advance", plan_degenerately)
+    assert study.review()["next_wave"]["explanation"]["correlation"] == {"smoker": None}
+    assert study.review()["accepted"] == 40

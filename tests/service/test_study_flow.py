@@ -1,5 +1,7 @@
 """A study from its spec to its estimate."""
 
+import json
+
 import polars as pl
 import pytest
 
@@ -163,3 +165,37 @@ def test_a_seed_is_generated_and_kept(api):
     study = RemoteStudy.start(api, seed=None)
     seed = ok(study.get())["spec"]["seed"]
     assert study.listed() == Study(SPEC | {"seed": seed}, cohort()).next_wave().subject_ids
+
+
+@pytest.mark.parametrize("odd", ["a\x00b", "a\ud800b", "^.*$"], ids=["nul", "surrogate", "pattern"])
+def test_text_that_a_database_or_a_library_would_choke_on_is_no_server_error(api, study, odd):
+    subject, model = study.listed()[0], {"family": "logistic", "formula": f"sick ~ smoker + `{odd}`"}
+    sent = [
+        ("POST", "/v1/studies", SPEC | {"model": model}),
+        ("POST", "/v1/studies", SPEC | {odd: 1, "targets": [odd]}),
+        ("POST", "/v1/simulations", {"scenario": "small-study", "spec": {"name": odd, "model": model}}),
+        ("POST", "/v1/simulations", {"study_id": odd}),
+        ("POST", "/v1/users/admin/tokens", {"label": odd}),
+        ("PUT", f"{RemoteStudy.create(api).path}/cohort", [r | {odd: odd} for r in cohort().to_dicts()]),
+        ("POST", f"{study.path}/records", [{"mrn": odd, "smoker": odd}]),
+        ("POST", f"{study.path}/records?reason=%00", answers([subject])),
+        ("POST", f"{study.path}/records", [{"mrn": subject, "smoker": 1, odd: odd}]),
+        ("POST", f"{study.path}/strata/split", {"stratum": odd, "column": "site"}),
+        ("POST", f"{study.path}/analyses", model),
+        ("POST", f"{study.path}/waves", {"subject_ids": [odd]}),
+        ("GET", f"{study.path}/records?subject_id=%00", None),
+        ("GET", "/v1/studies/%00", None),
+        ("DELETE", "/v1/users/%00/tokens/%00", None),
+    ]
+    for method, path, body in sent:
+        assert api.request(method, path, content=json.dumps(body)).status_code < 500, (path, body)
+    assert len(ok(api.get("/v1/studies"))) >= 2
+
+
+@pytest.mark.sqlite_only
+def test_a_shown_column_named_like_a_pattern_is_only_a_name(api):
+    study = RemoteStudy.create(api, show_columns=["*"])
+    ok(study.put("/cohort", content=cohort_csv().replace(b"site", b"*")))
+    study.review()
+    assert study.get("/waves/2/sample").text.splitlines()[0] == "mrn,*,smoker,review_status"
+    assert list(ok(study.get("/waves/2/sample", format="json"))[0])[:2] == ["mrn", "*"]

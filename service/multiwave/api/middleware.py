@@ -48,7 +48,7 @@ class Envelope:
 
         try:
             await self.app(scope, receive, send_with_headers)
-        except Exception:
+        except logs.FAILURES:
             log.exception("a request failed")
             if status is None:
                 detail = f"an internal error, logged under request {request_id}"

@@ -1,5 +1,6 @@
 """`multiwave serve`."""
 
+import gc
 import logging
 from contextlib import closing, suppress
 from typing import Annotated
@@ -34,5 +35,7 @@ def serve(
         if issued := accounts.first_token(service):
             typer.echo(f"The administrator's token, shown only this once:\n\n    {issued.token}\n")
         typer.echo(f"Serving {service.database} on {server.url}\nThe API is described at {server.url}/docs")
+        # Otherwise each full collection walks every imported module, which stalls a request for 100 ms.
+        gc.freeze()
         with suppress(KeyboardInterrupt):
             server.run(prepared)

@@ -4,10 +4,11 @@ import hashlib
 import hmac
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any, NamedTuple
 
+from pydantic import BaseModel
 from sqlalchemy import Connection, bindparam, select
 
 from multiwave.design.codebook import Codebook
@@ -22,6 +23,11 @@ SEALED = {
     "selections": ("position", "wave", "subject_id", "replaces"),
     "reviews": ("position", "subject_id", "version", "status", "answers", "reason", "recorded_by"),
 }
+
+
+def to_json(model: BaseModel) -> str:
+    """Pydantic writes a number that is not finite as null, which it then refuses to read back."""
+    return json.dumps(model.model_dump(), separators=(",", ":"))
 
 
 class StoredWave(NamedTuple):
@@ -46,14 +52,11 @@ class Snapshot:
     def draft(self) -> Ledger | None:
         """A copy of the ledger that is safe to change."""
         old = self.ledger
-        return old and Ledger(
-            spec=old.spec,
-            codebook=old.codebook,
-            strata=old.strata,
+        return old and replace(
+            old,
             waves=[Wave.model_validate_json(wave.body) for wave in self.waves],
             selections=[Selection(s.wave, s.subject_id, s.replaces, s.released) for s in old.selections],
             reviews=dict(old.reviews),
-            locked=old.locked,
         )
 
 
@@ -105,7 +108,7 @@ class Difference:
         for index, wave in enumerate(ledger.waves):
             was = before.waves[index] if index < len(before.waves) else StoredWave("", at, None)
             completed_at = (was.completed_at or at) if wave.status == "complete" else None
-            self.waves.append(StoredWave(wave.model_dump_json(), was.drawn_at, completed_at))
+            self.waves.append(StoredWave(to_json(wave), was.drawn_at, completed_at))
 
         self._flipped = [
             {"study": before.id, "place": position, "released": new.released}

@@ -11,7 +11,7 @@ from datetime import timedelta
 
 from sqlalchemy import select
 
-from multiwave import design
+from multiwave import design, logs
 from multiwave.errors import MultiwaveError, NotFound
 from multiwave.store import studies, tables
 from multiwave.store.database import OUTAGES
@@ -51,7 +51,7 @@ def advance(service: Service, actor: Actor, snapshot: Snapshot, *, listed: bool 
 
     try:
         return change(service, actor, snapshot.id, Right.REVIEW, decide)
-    except Exception as error:
+    except logs.FAILURES as error:
         log.exception("planning a wave failed", extra={"fields": {"study": snapshot.id}})
         cause = (
             str(error) if isinstance(error, MultiwaveError) else "an internal error, which has been logged"
@@ -74,5 +74,10 @@ def advance_overdue(service: Service) -> None:
     for study_id in overdue:
         if service.background.stopping.is_set():
             return
-        with suppress(NotFound):
+        try:
             advance(service, SYSTEM, service.open(SYSTEM, study_id, Right.MANAGE).snapshot)
+        except NotFound:
+            continue
+        except logs.FAILURES:
+            # One study that cannot be loaded must not hold up the others.
+            log.exception("loading a study failed", extra={"fields": {"study": study_id}})

@@ -5,6 +5,8 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from multiwave import logs
+
 log = logging.getLogger(__name__)
 
 
@@ -61,7 +63,7 @@ class Background:
         while not self.stopping.is_set():
             try:
                 duty.run()
-            except Exception:
+            except logs.FAILURES:
                 log.exception("a background duty failed", extra={"fields": {"duty": name}})
             duty.alarm.wait(duty.every)
             duty.alarm.clear()

@@ -146,9 +146,9 @@ class Draft:
             }
             values |= {"reviewed": ledger.reviewed, "pending": len(ledger.pending)}
             if old is None or ledger.codebook is not old.codebook:
-                values["codebook"] = ledger.codebook.model_dump_json()
+                values["codebook"] = ledgers.to_json(ledger.codebook)
             if old is None or ledger.strata is not old.strata:
-                values["strata"] = ledger.strata.model_dump_json()
+                values["strata"] = ledgers.to_json(ledger.strata)
         return values
 
     def _shown(self) -> dict[str, str]:
@@ -163,7 +163,7 @@ class Draft:
         else:
             with self.study.service.database.read() as connection:
                 frame = as_written(connection, self._base, names)
-        rows = frame.filter(frame[spec.id_column].is_in(added)).iter_rows(named=True)
+        rows = frame.filter(frame[spec.id_column].alias("").is_in(added)).iter_rows(named=True)
         return {row.pop(spec.id_column): json.dumps(row, default=str) for row in rows}
 
 

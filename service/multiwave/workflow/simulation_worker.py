@@ -47,7 +47,7 @@ class _Worker:
             outcome = {"status": "failed", "error": str(error)}
         except OUTAGES:
             raise
-        except Exception:
+        except logs.FAILURES:
             log.exception("a simulation failed", extra={"fields": {"simulation": self._job_id}})
             outcome = {"status": "failed", "error": "an internal error, which has been logged"}
         update_claimed(self._service.database, self._claim, claim=None, finished_at=now(), **outcome)
@@ -92,7 +92,7 @@ def main() -> None:
         os.nice(10)
     try:
         _Worker(Service(settings), orders["job"], orders["claim"]).run()
-    except Exception:
+    except logs.FAILURES:
         log.exception("a simulation's worker failed", extra={"fields": {"simulation": orders["job"]}})
         sys.exit(1)
 

@@ -2,13 +2,14 @@
 
 from typing import Annotated
 
-from fastapi import Body, Path
+from fastapi import Body, Path, Response
 
 from multiwave.api import examples
 from multiwave.api.routes.parameters import Page
 from multiwave.api.routing import StudyId, TheActor, TheService, router
 from multiwave.workflow import accounts, history, members
-from multiwave.workflow.access import Right
+from multiwave.workflow.access import Actor, Right
+from multiwave.workflow.service import Service
 
 admins, anyone, managers = router("Access", admin=True), router("Access"), router("Access", Right.MANAGE)
 ROUTERS = [admins, anyone, managers]
@@ -96,15 +97,29 @@ def remove_member(service: TheService, actor: TheActor, study_id: StudyId, name:
     members.remove_member(service, actor, study_id, name)
 
 
+def _audit_page(
+    service: Service, actor: Actor, study_id: str | None, page: Page, response: Response
+) -> list[history.AuditEntry]:
+    entries = history.read_audit(service, actor, study_id, **page.model_dump())
+    if len(entries) == page.limit and page.before is None:
+        response.headers["Link"] = f'<?after={entries[-1].sequence}&limit={page.limit}>; rel="next"'
+    return entries
+
+
 @managers.get("/audit")
 def study_audit(
-    service: TheService, actor: TheActor, study_id: StudyId, page: Page
+    service: TheService, actor: TheActor, study_id: StudyId, page: Page, response: Response
 ) -> list[history.AuditEntry]:
-    """Every change to the study and every read of its subject-level data, oldest first."""
-    return history.read_audit(service, actor, study_id, **page.model_dump())
+    """Every change to the study and every read of its subject-level data, oldest first.
+
+    A full page has a `Link` header to the next.
+    """
+    return _audit_page(service, actor, study_id, page, response)
 
 
 @admins.get("/audit")
-def service_audit(service: TheService, actor: TheActor, page: Page) -> list[history.AuditEntry]:
+def service_audit(
+    service: TheService, actor: TheActor, page: Page, response: Response
+) -> list[history.AuditEntry]:
     """The whole audit log, with users, tokens and deleted studies."""
-    return history.read_audit(service, actor, None, **page.model_dump())
+    return _audit_page(service, actor, None, page, response)
