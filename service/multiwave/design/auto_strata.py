@@ -22,7 +22,7 @@ from multiwave.design.terms import INTERCEPT
 from multiwave.stats.arrays import Floats, Ints, Rows
 
 #: Each part of a split must expect this many of the budget's charts.
-CHARTS_PER_STRATUM = 25
+CHARTS_PER_STRATUM = 20
 MOST_STRATA = 40
 _BINS = 32
 _LEAST_GAIN = 2e-4

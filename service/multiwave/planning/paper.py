@@ -71,7 +71,7 @@ def table_5(rng: Rng, accuracy: float = 0.9, beta1: float = 0.5) -> World:
     if beta1 not in _INTERCEPTS or not 0.5 <= accuracy <= 1:
         raise InvalidInput("in table-5, beta1 is 0, 0.5 or 1, and accuracy lies between 0.5 and 1")
     size = 10_000
-    x, z = chance(rng, 0.4, size), rng.normal(size=size)
+    x, z = chance(rng, 0.4, size), chance(rng, 0.5, size)
     y = chance(rng, expit(_INTERCEPTS[beta1] - beta1 * x + z))
     cohort = {"y": y, "x_ehr": np.where(rng.random(size) < accuracy, x, 1 - x), "z": z}
     design_spec = {"strata": ["y", "x_ehr"], "budget": 2 * int(y.sum())}

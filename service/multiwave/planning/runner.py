@@ -1,5 +1,6 @@
 """Share a simulation's runs among local processes or a Dask cluster."""
 
+import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, wait
 from contextlib import closing
@@ -119,10 +120,9 @@ def _on_cluster(job: Job, tasks: list[range], scheduler: str) -> Finished:
         shared = client.submit(_unpacked, _Packed(job), pure=False)
         running = {client.submit(_task, shared, task, pure=False) for task in tasks}
         while running:
-            try:
-                done, running = dask.wait(running, timeout=1, return_when=FIRST_COMPLETED)
-            except TimeoutError:
-                done = set()
+            time.sleep(0.05)
+            done = {future for future in running if future.done()}
+            running -= done
             yield from [future.result() for future in done] or [None]
 
 
