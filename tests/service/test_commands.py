@@ -24,6 +24,8 @@ def test_the_first_start_shows_a_token_once_and_logs_json(tmp_path):
             study = RemoteStudy.start(api)
             study.review()
         process.stop()
+        assert process.process.returncode == 0
+    assert [file.name for file in (tmp_path / "new").iterdir()] == ["multiwave.db"]
     assert process.log.read_text().count('"route": "/v1/studies/{study_id}/records", "status": 200') == 1
     assert "MRN" not in process.log.read_text()
     assert (tmp_path / "new" / "multiwave.db").stat().st_mode & 0o077 == 0

@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import signal
 from contextlib import closing, suppress
 from typing import Annotated
 
@@ -37,5 +38,7 @@ def serve(
         typer.echo(f"Serving {service.database} on {server.url}\nThe API is described at {server.url}/docs")
         # Otherwise each full collection walks every imported module, which stalls a request for 100 ms.
         gc.freeze()
+        # Uvicorn raises the signal again once it has stopped. As an exception, it lets the database close.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
         with suppress(KeyboardInterrupt):
             server.run(prepared)

@@ -86,7 +86,12 @@ class Runner:
         # The orders hold the database's password, so they go by a pipe. Its closing stops the worker.
         orders = json.dumps({"settings": settings, "job": job_id, "claim": self._claim})
         self._worker = subprocess.Popen(
-            [sys.executable, "-P", "-m", _WORKER], stdin=subprocess.PIPE, bufsize=0, start_new_session=True
+            [sys.executable, "-P", "-m", _WORKER],
+            stdin=subprocess.PIPE,
+            bufsize=0,
+            start_new_session=True,
+            # The processes of its pool would print their warnings, as plain text, into the log.
+            env={**os.environ, "PYTHONWARNINGS": "ignore"},
         )
         if self._worker.stdin:
             self._worker.stdin.write(orders.encode() + b"\n")
