@@ -37,9 +37,8 @@ def main():
     error, se = results[~failed].T
     mse, covered = np.mean(error**2), np.mean(np.abs(error) <= 1.96 * se)
     print(f"MSE {mse:.4f} ± {np.std(error**2) / len(error) ** 0.5:.4f}")
-    print(
-        f"coverage {covered:.1%}, bias {error.mean() / error.std():.2f} SD, {failed.sum()} of {given.runs} failed"
-    )
+    print(f"coverage {covered:.1%}, bias {error.mean() / error.std():.2f} SD")
+    print(f"{failed.sum()} of {given.runs} runs failed")
     verdict(
         {
             "MSE at most 0.036": mse <= 0.036,

@@ -41,10 +41,12 @@ def test_csv_and_plot_hold_the_figures(result):
     assert {"if-gr", "oracle-if-gr", "srs", "Phase-2 MSE"} <= set(texts)
 
 
-def test_what_is_simulated_is_what_is_served():
+@pytest.mark.parametrize(("strategy", "waves"), [("if-gr", 3), ("if-gr", 1), ("balanced", 1), ("srs", 1)])
+def test_what_is_simulated_is_what_is_served(strategy, waves):
     stage = set_stage(planning.Simulation(spec=spec()), PEOPLE, 0)
-    served = review(Study(spec(seed=stage.spec.seed), PEOPLE.select(PHASE_ONE))).estimate()["x"]
-    simulated = play.play(stage, planning.Design()).estimates["raking"]
+    study = Study(spec(seed=stage.spec.seed, strategy=strategy, waves=waves), PEOPLE.select(PHASE_ONE))
+    served = review(study).estimate()["x"]
+    simulated = play.play(stage, planning.Design(strategy=strategy, waves=waves)).estimates["raking"]
     assert simulated.ravel().tolist() == [served.estimate, served.se, served.se_phase2]
 
 

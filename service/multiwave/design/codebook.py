@@ -70,7 +70,7 @@ class Coding(BaseModel):
     def position(self, cell: object) -> int | None:
         """Which level a cell spells, forgiving case, spaces and the spelling of numbers and of yes and no."""
         if self.text and self.levels and cell in self.levels:
-            return self.levels.index(cell)  # type: ignore[arg-type]
+            return self.levels.index(cell)
         return self._positions.get(_plain(cell))
 
     def is_blank(self, cell: object) -> bool:

@@ -5,7 +5,8 @@ and the order of the uploaded file cannot affect any result.
 """
 
 import copy
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,13 +15,12 @@ import polars as pl
 from multiwave.design.codebook import Codebook, Coding, Variable
 from multiwave.design.columns import Source, column_coding, resolve
 from multiwave.design.formula import parse_predictors
-from multiwave.design.identifiers import check_ids, duplicate_faults
-from multiwave.design.keys import hash_keys
 from multiwave.design.model import Model, indicator_name
 from multiwave.design.spec import StudySpec
+from multiwave.design.subjects import Subjects
 from multiwave.design.targets import resolve_targets
 from multiwave.errors import Fault, InvalidInput, quote
-from multiwave.stats.arrays import Flags, Floats, Ints, Rows, blocks
+from multiwave.stats.arrays import Flags, Floats, Ints, Rows
 
 Kept = TypeVar("Kept")
 
@@ -33,8 +33,14 @@ class Cohort:
     """
 
     def __init__(
-        self, spec: StudySpec, frame: pl.DataFrame, rows: Ints | None = None, codebook: Codebook | None = None
+        self,
+        spec: StudySpec,
+        frame: pl.DataFrame,
+        rows: Ints | None = None,
+        codebook: Codebook | None = None,
+        subjects: Subjects | None = None,
     ) -> None:
+        """`rows` are the row numbers to blame. A `codebook` or `subjects` already known are not redone."""
         source = Source(frame, rows)
         source.require([spec.id_column, *spec.columns, *spec.show_columns])
         if frame.height == 0:
@@ -42,10 +48,9 @@ class Cohort:
         self.spec = spec
         self.warnings: list[str] = []
         self._kept: dict[Hashable, Any] = {}
-        self._rows: dict[str, int] = {}
         self.codings: dict[str, Coding] = {}
         self.columns: dict[str, Floats] = {}
-        self._read(source, codebook)
+        self._read(source, codebook, subjects)
         self._keep(~self._excluded(source))
         self._build_model(source)
         targets = resolve_targets(spec, self.model)
@@ -65,24 +70,18 @@ class Cohort:
     def values_at(self, rows: Rows) -> dict[str, Floats]:
         return {name: column[rows] for name, column in self.values.items()}
 
+    def count(self, rows: Rows) -> int:
+        return len(range(self.size)[rows] if isinstance(rows, slice) else rows)
+
     def ids_at(self, rows: Ints) -> list[str]:
-        ids = self.ids.gather(self.order[rows]).to_list()
-        self._rows.update(zip(ids, rows.tolist(), strict=True))
-        return ids
+        return self.subjects.ids_at(rows)
 
     def rows_of(self, subject_ids: list[str]) -> Ints:
-        """Each subject's row, or -1 if it is not in the cohort."""
-        known = self._rows
-        if unknown := [s for s in subject_ids if s not in known]:
-            keys = hash_keys(self.spec.seed, unknown)
-            first, last = np.searchsorted(self.keys, keys), np.searchsorted(self.keys, keys, side="right")
-            # Two IDs may share a key.
-            self.ids_at(np.unique(np.concatenate([first[last > first], last[last > first] - 1])))
-        return np.array([known.get(s, -1) for s in subject_ids], dtype=np.intp)
+        return self.subjects.rows_of(subject_ids)
 
     def with_columns(self, frame: pl.DataFrame) -> "Cohort":
         """This cohort with more columns to stratify on. `frame` is in the order of the original."""
-        if not frame.get_column(self.spec.id_column).cast(pl.String).equals(self.ids):
+        if not Source(frame, None).series(self.spec.id_column).cast(pl.String).equals(self.subjects.ids):
             raise InvalidInput("the extra columns are not for the cohort's subjects, in the cohort's order")
         wider = copy.copy(self)
         wider.columns, wider.codings = dict(self.columns), dict(self.codings)
@@ -91,24 +90,24 @@ class Cohort:
                 wider._add_column(Source(frame, None), name, None, False)
         return wider
 
-    def _read(self, source: Source, codebook: Codebook | None) -> None:
+    def _read(self, source: Source, codebook: Codebook | None, subjects: Subjects | None) -> None:
         """Read the IDs and every column, refusing with the faults of all of them at once."""
         spec, faults = self.spec, list[Fault]()
 
-        def collecting(step: Callable[..., None], *arguments: object) -> None:
+        @contextmanager
+        def collecting() -> Iterator[None]:
             try:
-                step(*arguments)
+                yield
             except InvalidInput as error:
                 faults.extend(error.faults or [Fault(str(error))])
 
-        def add_variable(given: Any) -> None:
-            self.variables.append(resolve(source, spec, given))
-
-        self.order = np.arange(source.frame.height)
-        collecting(self._sort, source)
+        with collecting():
+            self.subjects = subjects or Subjects.read(source, spec.id_column, spec.seed)
+        self.order = np.arange(source.frame.height) if faults else self.subjects.order
         self.variables: list[Variable] = list(codebook.variables) if codebook else []
         for given in [] if codebook else spec.validated:
-            collecting(add_variable, given)
+            with collecting():
+                self.variables.append(resolve(source, spec, given))
         proxies = {variable.proxy: variable for variable in self.variables}
         formulas = [
             spec.model.parsed,
@@ -117,22 +116,13 @@ class Cohort:
         factors = set().union(*(formula.factors for formula in formulas))
         for name in spec.columns:
             if name in proxies or all(given.proxy != name for given in spec.validated):
-                collecting(self._add_column, source, name, proxies.get(name), name in factors)
+                with collecting():
+                    self._add_column(source, name, proxies.get(name), name in factors)
         if faults:
             raise InvalidInput.listing(list(dict.fromkeys(faults)))
         for variable in self.variables:
             if variable.proxy and self.codings[variable.proxy].levels != variable.levels:
                 raise InvalidInput(f"{quote(variable.proxy)} is the proxy of two differently coded variables")
-
-    def _sort(self, source: Source) -> None:
-        self.ids = check_ids(source, self.spec.id_column)
-        keys = np.empty(len(self.ids), dtype=np.uint64)
-        for part in blocks(len(keys), 65536):
-            keys[part] = hash_keys(self.spec.seed, self.ids[part].to_list())
-        self.order = np.argsort(keys)
-        self.keys = keys[self.order]
-        if (self.keys[1:] == self.keys[:-1]).any() and self.ids.is_duplicated().any():
-            raise duplicate_faults(source, self.spec.id_column)
 
     def _add_column(self, source: Source, name: str, coding: Coding | None, factor: bool) -> None:
         coding = coding or column_coding(source, name, self.spec.levels.get(name), factor)
@@ -168,7 +158,8 @@ class Cohort:
 
     def _keep(self, wanted: Flags) -> None:
         if not wanted.all():
-            self.order, self.keys = self.order[wanted], self.keys[wanted]
+            self.subjects = self.subjects.only(wanted)
+            self.order = self.subjects.order
             self.columns = {name: column[wanted] for name, column in self.columns.items()}
 
     def _build_model(self, source: Source) -> None:
@@ -226,7 +217,7 @@ class Cohort:
         if variable.proxy:
             return self.filled(variable.proxy)
         shift = np.uint64(self.variables.index(variable) % 32)
-        noise = ((self.keys >> shift) & np.uint64(0xFFFF)) / 65536
+        noise = ((self.subjects.keys >> shift) & np.uint64(0xFFFF)) / 65536
         if variable.numbers:
             return np.array(variable.numbers)[(noise * len(variable.numbers)).astype(np.intp)]
         low = variable.min if variable.min is not None else min(0, (variable.max or 2) - 2)

@@ -42,7 +42,7 @@ class Source:
         return InvalidInput.listing(faults, len(indices))
 
     def series(self, name: str) -> pl.Series:
-        series = self.frame.get_column(name)
+        series = self.frame.get_column(name).alias("")
         return series if series.dtype.is_numeric() or series.dtype == pl.Boolean else series.cast(pl.String)
 
     def numbers(self, name: str) -> Floats:
@@ -63,7 +63,11 @@ class Source:
             return False
         # Many values that differ only in their digits, such as "70 kg", are numbers with a unit.
         head = series.drop_nulls().head(1000).unique()
-        if len(head) > _FEW and head.str.replace(r"[0-9][0-9.,]*", "").n_unique() == 1 and head.str.contains(_UNIT).all():
+        if (
+            len(head) > _FEW
+            and head.str.replace(r"[0-9][0-9.,]*", "").n_unique() == 1
+            and head.str.contains(_UNIT).all()
+        ):
             return False
         return 2 * series.cast(pl.Float64, strict=False).count() < series.count()
 
@@ -74,7 +78,7 @@ class Source:
             return ["no", "yes"]
         if series.dtype == pl.String:
             words = series.drop_nulls().unique()
-            return sorted(words, key=lambda w: (w.casefold(), w)) if len(words) <= most else None
+            return sorted(words, key=lambda w: (str(w).casefold(), w)) if len(words) <= most else None
         numbers = self.numbers(name)
         for part in (numbers[: 2 * most + 20], numbers):
             found = np.unique(part)

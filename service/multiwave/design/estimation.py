@@ -47,6 +47,7 @@ class Fitted:
         return phase_two(self.spread(self.sample.counts), self.sample.pooled_sizes, self.sample.counts)
 
 
+@np.errstate(over="ignore", invalid="ignore")  # In the terms that have diverged.
 def fit_sample(sample: Sample, calibration: Calibration, variance: Variance) -> Fitted:
     cohort, d, w, strata = sample.cohort, sample.weights, calibration.weights, len(sample.sizes)
     data = sample.data(w)
@@ -90,6 +91,13 @@ def estimate(
     sample = sample_of(ledger, cohort)
     if through_wave is not None:
         sample = sample.through(ledger.wave(through_wave).number)
+    return estimate_from(ledger, sample, estimator, auxiliary, variance)
+
+
+def estimate_from(
+    ledger: Ledger, sample: Sample, estimator: Estimator, auxiliary: Auxiliary, variance: Variance
+) -> Estimate:
+    cohort = sample.cohort
     provisional = estimator != "naive" and is_provisional(ledger, sample)
     if estimator == "naive":
         fit, first, second, warnings = _naive(cohort)
@@ -148,11 +156,11 @@ def _naive(cohort: Cohort) -> tuple[Fit, Floats, Floats, list[str]]:
     for variable in cohort.uncertain:
         if variable.proxy is None:
             raise Conflict(f"there is no naive estimate, because {quote(variable.name)} has no proxy")
-    known = ~np.logical_or.reduce(
-        [np.isnan(cohort.columns[v.proxy or ""]) for v in cohort.uncertain] or [False]
-    )
+    known = np.ones(cohort.size, dtype=bool)
+    for variable in cohort.uncertain:
+        known &= ~np.isnan(cohort.columns[variable.proxy or ""])
     rows = slice(None) if known.all() else np.flatnonzero(known)
-    size = len(cohort.order[rows])
+    size = cohort.count(rows)
     if size == 0:
         raise Conflict("there is no naive estimate, because no subject has every proxy")
     data = cohort.model.data(cohort.values_at(rows), size)

@@ -166,7 +166,7 @@ class Chain:
 
     def expectation(self, influence: Influence, rows: Rows) -> Floats:
         values = self.cohort.values_at(rows)
-        influence_at = influence.given(values, len(self.cohort.order[rows]))
+        influence_at = influence.given(values, self.cohort.count(rows))
         return sum(mass * influence_at(supposed) for mass, supposed in self.nodes(rows, values))  # type: ignore[return-value]
 
 

@@ -50,7 +50,7 @@ def export(ledger: Ledger, cohort: Cohort, auxiliary: Auxiliary = "default") -> 
         **{name: scattered(eligible, values) for name, values in model.items() if values is not None},
     }
     validated = {variable.name for variable in cohort.variables}
-    theirs = [(ledger.spec.id_column, cohort.ids.gather(cohort.order))]
+    theirs = [(ledger.spec.id_column, cohort.subjects.ids.gather(cohort.order))]
     for name, values in cohort.columns.items():
         series = _decoded(cohort.codings[name], pl.Series(values, nan_to_null=True))
         theirs.append((f"{name}_phase1" if name in validated else name, series))

@@ -4,6 +4,8 @@ Errors are rare, so a stratum's first charts may show none. Taken at its word, s
 be sampled again and its SE would be far too small. Variances therefore include some imagined errors.
 """
 
+from typing import Any
+
 import numpy as np
 
 from multiwave.design.cohort import Cohort
@@ -25,7 +27,7 @@ def gross_errors(cohort: Cohort, influence: Influence, values: Values, size: int
     A level is changed to each other level. A continuous value is moved by one SD either way.
     """
     influence_at = influence.given(values, size)
-    actual, changes = influence_at({}), []
+    actual, changes = influence_at({}), list[Any]()
     for variable in cohort.uncertain:
         value = values[variable.name]
         if len(variable.numbers) == 2:
@@ -58,9 +60,10 @@ def stratum_gross_error(sample: Sample, influence: Influence) -> Floats:
     if np.bincount(families).max() == 1 or not cohort.uncertain:
         return gross
     doubts = cohort.kept(
-        ("suspicion", sample.strata.key), lambda: [suspicion(cohort, v, rows, weights) for v in cohort.uncertain]
+        ("suspicion", sample.strata.key),
+        lambda: [suspicion(cohort, v, rows, weights) for v in cohort.uncertain],
     )
-    shape = group_means(sum(c * doubt for c, doubt in zip(changes, doubts, strict=True)), labels, strata)
+    shape = group_means(np.sum([c * d for c, d in zip(changes, doubts, strict=True)], axis=0), labels, strata)
     wanted, found = (group_sums(g * sample.sizes, families, families.max() + 1) for g in (gross, shape))
     return shape * (wanted / np.maximum(found, 1e-300))[:, families]
 

@@ -15,7 +15,7 @@ _ADVICE = "format the ID column as text"
 
 
 def check_ids(source: Source, column: str) -> pl.Series:
-    ids = source.frame.get_column(column).cast(pl.String)
+    ids = source.series(column).cast(pl.String)
     lengths = ids.str.len_chars().fill_null(0).to_numpy()
     if (lengths == 0).any():
         raise source.refusal(column, lengths == 0, lambda _: "the ID is missing")
@@ -27,7 +27,7 @@ def check_ids(source: Source, column: str) -> pl.Series:
 
 
 def duplicate_faults(source: Source, column: str) -> MultiwaveError:
-    ids = source.frame.get_column(column).cast(pl.String)
+    ids = source.series(column).cast(pl.String)
 
     def cause(index: int) -> str:
         first = source.row(int(np.argmax((ids == ids[index]).to_numpy())))

@@ -67,9 +67,9 @@ class Selection:
     released: bool = False
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Review:
-    """What a reviewer reported. Only a validated chart has values."""
+    """What a reviewer reported. Only a validated chart has values. A correction is a new review."""
 
     status: ReviewStatus
     values: dict[str, Value]
@@ -103,7 +103,11 @@ class Ledger:
     @property
     def reviewed(self) -> int:
         """Charts read so far. Unobtainable ones cost no budget."""
-        return len([review for review in self.reviews.values() if review.status != "unobtainable"])
+        return len(self.reviews) - len(self.unobtainable)
+
+    @property
+    def unobtainable(self) -> list[str]:
+        return [subject for subject, review in self.reviews.items() if review.status == "unobtainable"]
 
     @property
     def remaining(self) -> int:

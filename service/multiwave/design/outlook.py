@@ -15,10 +15,10 @@ from multiwave.design.results import Forecast, ForecastPoint, Preview, StrategyP
 from multiwave.design.spec import Strategy
 from multiwave.design.spread import can_fit
 from multiwave.design.strategies import Rule, Standing, rule_for
+from multiwave.design.suspicion import PRIOR_RATE
 from multiwave.design.waves import check_size, next_size, planned_size
 from multiwave.errors import Conflict, InvalidInput
 from multiwave.stats.allocation import wright
-from multiwave.design.suspicion import PRIOR_RATE
 from multiwave.stats.arrays import Floats, Ints
 from multiwave.stats.variance import phase_two
 
@@ -93,7 +93,7 @@ def preview(ledger: Ledger, cohort: Cohort, size: int | None = None) -> Preview:
 
 
 class Projection:
-    """The variance after any number of further reviews: first the pending charts, then the study's strategy."""
+    """The variance after any number of further reviews: the pending charts, then more by the strategy."""
 
     def __init__(self, standing: Standing) -> None:
         self.standing, self.precision = standing, Precision(standing)

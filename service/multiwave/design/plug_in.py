@@ -46,7 +46,7 @@ class Imputation:
         means, mixtures = self.at(rows)
         values = self.cohort.values_at(rows) | means
         with np.errstate(all="ignore"):
-            data = self.cohort.model.data(values, len(self.cohort.order[rows]), weights, mixtures)
+            data = self.cohort.model.data(values, self.cohort.count(rows), weights, mixtures)
             # An imputed mean may lie outside the domain of a transform.
             for array in (data.x, data.y, data.time, data.offset):
                 if array is not None and not np.isfinite(array.sum()):
@@ -58,7 +58,8 @@ def impute(sample: Sample, exact: bool) -> Imputation:
     """Fit the weighted imputation models: if `exact`, unpenalised unless they separate."""
     cohort, known = sample.cohort, predictors(sample.cohort)
     features, weights = known.matrix[:, sample.rows[sample.eligible]], sample.weights[sample.eligible]
-    coefficients, separated = {}, []
+    coefficients: dict[str, Floats] = {}
+    separated = []
     for variable in cohort.uncertain:
         used = known.roles[variable.name].plug_in
         beta, finite = _fit(sample, variable, features[used], weights, exact)
@@ -86,7 +87,7 @@ def design_auxiliary(earlier: Sample, rows: Rows) -> Floats:
     With no earlier reviews that is the naive fit's influence.
     """
     cohort = earlier.cohort
-    values, size, naive = cohort.values_at(rows), len(cohort.order[rows]), naive_fit(cohort)
+    values, size, naive = cohort.values_at(rows), cohort.count(rows), naive_fit(cohort)
     if not earlier.eligible.any():
         return naive.influence.given(values, size)({})
     imputation = impute(earlier, exact=False)

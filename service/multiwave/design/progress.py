@@ -43,7 +43,7 @@ def stratum_summary(ledger: Ledger, cohort: Cohort) -> list[StratumSummary]:
 
 
 def unobtainable_warnings(ledger: Ledger, cohort: Cohort) -> list[str]:
-    if ledger.reviewed == len(ledger.reviews):
+    if not ledger.unobtainable:
         return []
     return [
         f"In stratum {quote(row.name)}, {row.unobtainable} of {row.unobtainable + row.reviewed} charts were "

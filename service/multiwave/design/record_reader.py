@@ -50,7 +50,7 @@ class RecordReader:
             raise InvalidInput("there are no records")
         selected, unreadable = self.ledger.wave_numbers, {fault.row for fault in earlier_faults}
         self.faults += earlier_faults
-        ids = frame.get_column(id_column).cast(pl.String).to_list()
+        ids = self.source.series(id_column).cast(pl.String).to_list()
         columns = [self._cells(name) for name in (STATUS_COLUMN, *(v.name for v in self.variables))]
         for index, (subject, status, *cells) in enumerate(zip(ids, *columns, strict=True)):
             if len(self.faults) >= MAX_FAULTS:

@@ -62,10 +62,16 @@ def add_reviews(ledger: Ledger, changed: dict[str, Review], get_cohort: Callable
     replacements, shortages = _replacements(ledger, changed, get_cohort)
     open_wave, numbers = ledger.open_wave, ledger.wave_numbers
     current = open_wave.number if open_wave else 0
-    late = sum(numbers[subject] != current and subject not in ledger.reviews for subject in changed)
+    # A first review of a chart in the open wave, the usual case, leaves every list as it was.
+    relisted = [
+        subject
+        for subject, review in changed.items()
+        if review.status == "unobtainable" or numbers[subject] != current or subject in ledger.reviews
+    ]
+    late = sum(numbers[subject] != current and subject not in ledger.reviews for subject in relisted)
     ledger.reviews.update(changed)
     ledger.selections += replacements
-    for number in {numbers[subject] for subject in changed}:
+    for number in {numbers[subject] for subject in relisted}:
         ledger.refresh(ledger.wave(number))
     pending = len(ledger.pending)
     if open_wave:

@@ -1,6 +1,6 @@
 """The reviews so far as one stratified sample: waves are pooled, with design weight N_k / n_k."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,8 +36,8 @@ class Sample:
         """The sample as it stood after a wave."""
         kept = self.waves <= wave
         truth = {name: values[kept[self.eligible]] for name, values in self.truth.items()}
-        arrays = (array[kept] for array in (self.rows, self.waves, self.labels, self.eligible))
-        return Sample(self.cohort, self.strata, *arrays, truth, self.hand_picked[kept])  # type: ignore[call-arg]
+        arrays = ("rows", "waves", "labels", "eligible", "hand_picked")
+        return replace(self, truth=truth, **{name: getattr(self, name)[kept] for name in arrays})
 
     @cached_property
     def members(self) -> Members:
@@ -132,15 +132,18 @@ class Sample:
 
 
 def sample_of(ledger: Ledger, cohort: Cohort) -> Sample:
-    reviews, numbers = ledger.reviews, ledger.wave_numbers
-    subjects = [subject for subject, review in reviews.items() if review.status != "unobtainable"]
-    rows = cohort.rows_of(subjects)
+    subjects, reviews = list(ledger.reviews), ledger.reviews.values()
+    rows, statuses = cohort.rows_of(subjects), [review.status for review in reviews]
+    validated = np.array([status == "validated" for status in statuses], dtype=bool)
     # A secondary analysis may have excluded some of the reviewed subjects.
-    order = np.argsort(rows)[(rows < 0).sum() :]
-    rows, subjects = rows[order], [subjects[i] for i in order.tolist()]
-    found = [reviews[subject] for subject in subjects]
-    values = [review.values for review in found if review.status == "validated"]
-    waves = np.array([numbers[subject] for subject in subjects], dtype=np.intp)
+    kept = np.flatnonzero(
+        (rows >= 0) & np.array([status != "unobtainable" for status in statuses], dtype=bool)
+    )
+    kept = kept[np.argsort(rows[kept])]
+    rows, eligible = rows[kept], validated[kept]
+    values = [review.values for review in reviews if review.status == "validated"]
+    places = (validated.cumsum() - 1)[kept[eligible]]
+    waves = np.fromiter(map(ledger.wave_numbers.__getitem__, subjects), np.intp, len(subjects))[kept]
     picked = np.array([False, *(wave.strategy == HAND_PICKED for wave in ledger.waves)])[waves]
     members = ledger.strata.members(cohort)
     return Sample(
@@ -149,7 +152,10 @@ def sample_of(ledger: Ledger, cohort: Cohort) -> Sample:
         rows,
         waves,
         np.where(picked, len(members.sizes), members.labels[rows]),
-        np.array([review.status == "validated" for review in found], dtype=bool),
-        {v.name: np.array(v.encode([row[v.name] for row in values]), dtype=float) for v in cohort.variables},
+        eligible,
+        {
+            v.name: np.array(v.encode([row[v.name] for row in values]), dtype=float)[places]
+            for v in cohort.variables
+        },
         picked,
     )

@@ -27,7 +27,7 @@ class Scale:
 
 
 def scale_of(cohort: Cohort, variable: Variable) -> Scale:
-    """Event times, and variables whose log the model takes, are handled as logs so that they stay positive."""
+    """Event times, and variables whose log the model takes, are handled as logs to stay positive."""
 
     def make() -> Scale:
         formula = cohort.model.formula

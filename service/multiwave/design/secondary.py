@@ -43,9 +43,10 @@ def analyse(
     spec = _spec_for(ledger.spec, analysis)
     # Subjects that the study excluded had no chance of review, so they stay out.
     included = np.sort(cohort.order)
-    other = Cohort(
-        spec, frame[included] if len(included) < frame.height else frame, included + 1, ledger.codebook
-    )
+    if len(included) < frame.height:
+        other = Cohort(spec, frame[included], included + 1, ledger.codebook)
+    else:
+        other = Cohort(spec, frame, None, ledger.codebook, cohort.subjects)
     labels = np.empty(frame.height, dtype=np.intp)
     labels[cohort.order] = ledger.strata.members(cohort).labels
     ledger.strata.assign(other, Members.of(labels[included[other.order]], len(ledger.strata.names)))

@@ -102,9 +102,14 @@ def _naive_spread(sample: Sample) -> Spread:
     )
 
 
+def target_importance(cohort: Cohort, total: Floats) -> Floats:
+    """Several targets are weighted, each over its total variance to cancel units. One keeps its own."""
+    weights = np.array(list(cohort.codebook.targets.values()))
+    if len(weights) == 1:
+        return np.ones(1)
+    return np.divide(weights, total, out=np.zeros_like(total), where=total > 1e-100)
+
+
 def combined_sd(cohort: Cohort, variances: Floats, total: Floats) -> Floats:
-    """One SD for each stratum. Several targets are each divided by their variance, to cancel units."""
-    importance = np.array(list(cohort.codebook.targets.values()))
-    if len(importance) == 1:
-        return np.sqrt(variances[0])
-    return np.sqrt(np.divide(importance, total, out=np.zeros_like(total), where=total > 0) @ variances)
+    """One SD for each stratum, from each target's variances."""
+    return np.sqrt(target_importance(cohort, total) @ variances)

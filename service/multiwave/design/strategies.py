@@ -27,10 +27,9 @@ class Standing:
     def __init__(self, ledger: Ledger, cohort: Cohort) -> None:
         self.ledger, self.cohort, self.members = ledger, cohort, ledger.strata.members(cohort)
         self.taken = cohort.rows_of(list(ledger.taken))
-        lost = [subject for subject, review in ledger.reviews.items() if review.status == "unobtainable"]
         taken, self.picked = self._count(self.taken), self._count(cohort.rows_of(list(ledger.hand_picked)))
         self.sizes = self.members.sizes - self.picked
-        self.before = taken - self.picked - self._count(cohort.rows_of(lost))
+        self.before = taken - self.picked - self._count(cohort.rows_of(ledger.unobtainable))
         self.available = self.members.sizes - taken
         self.upper = self.before + self.available
         self.lower = np.clip(LEAST_REVIEWS, self.before, self.upper)
@@ -79,6 +78,8 @@ class Rule:
         return standing.lower if self.scores is not None and size >= standing.least_size else standing.before
 
     def counts(self, standing: Standing, size: int) -> Ints:
+        if len(standing.sizes) == 1:
+            return np.array([size])
         if self.scores is None:
             wave = len(standing.ledger.waves) + 1
             return hypergeometric(standing.ledger.spec.seed, wave, standing.available, size)

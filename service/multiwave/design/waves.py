@@ -127,7 +127,7 @@ def register(ledger: Ledger, cohort: Cohort, subject_ids: list[str], random: boo
     _require_ready(ledger, ". To take over a study, create it with auto_advance false")
     if random and ledger.spec.strata == "auto" and len(ledger.strata.names) > 1:
         raise InvalidInput(
-            "a wave drawn elsewhere must have been random within the strata, so it needs explicit strata, not "
+            "a wave drawn elsewhere must have been random within strata, so it needs explicit strata, not "
             '"auto"; charts picked by hand are registered with "random": false'
         )
     rows = cohort.rows_of(subject_ids)

@@ -7,14 +7,15 @@ import polars as pl
 
 from multiwave import design
 from multiwave.design.calibration import Calibration
-from multiwave.design.estimation import fit_sample
+from multiwave.design.estimation import estimate_from, fit_sample
 from multiwave.design.naive import naive_fit
 from multiwave.design.outlook import Projection
+from multiwave.design.queues import next_rows
 from multiwave.design.records import add_reviews
-from multiwave.design.sample import sample_of
+from multiwave.design.sample import Sample, sample_of
 from multiwave.design.spread import Spread, combined_sd
 from multiwave.design.strata import Members, rule_name
-from multiwave.design.strategies import Rule, Standing
+from multiwave.design.strategies import Rule, Standing, rule_for
 from multiwave.design.waves import draw_by
 from multiwave.errors import MultiwaveError
 from multiwave.planning.request import Design, Method, Simulation
@@ -81,10 +82,30 @@ def start_design(stage: Stage, plan: Design) -> design.Ledger:
 
 def play(stage: Stage, plan: Design, forecast: bool = False) -> Played:
     cohort, ledger, played = stage.cohort, start_design(stage, plan), Played({})
+    if ledger.spec.waves == 1 and stage.obtainable.all():
+        sample = _single_wave(stage, ledger, plan)
+    else:
+        played.forecast = play_waves(stage, ledger, plan, forecast)
+        sample = sample_of(ledger, cohort)
+    played.allocation = _tally(ledger.strata.names, ledger.strata.members(cohort), sample.rows)
+    if ledger.spec.strata == "auto" and plan.strategy != "srs":
+        naive = naive_fit(cohort)
+        played.cells = _tally([rule_name(rule) for rule in naive.rules], naive.cells, sample.rows)
+    for method in plan.estimators:
+        try:
+            played.estimates[method] = _estimate(stage, ledger, sample, method)
+        except Exception as error:
+            played.estimates[method] = _cause(error)
+    return played
+
+
+def play_waves(stage: Stage, ledger: design.Ledger, plan: Design, forecast: bool = False) -> Floats | None:
+    """Spend the budget. If asked, return the SEs that were forecast half-way."""
+    cohort, expected = stage.cohort, None
     while size := design.drawable(ledger):
-        if forecast and played.forecast is None and 2 * ledger.reviewed >= ledger.spec.budget:
+        if forecast and expected is None and 2 * ledger.reviewed >= ledger.spec.budget:
             projection = Projection(Standing(ledger, cohort))
-            played.forecast = np.array([projection.point(j, size).se for j in range(len(cohort.targets))])
+            expected = np.array([projection.point(j, size).se for j in range(len(cohort.targets))])
         if plan.is_oracle:
             standing = Standing(ledger, cohort)
             draw_by(_oracle(stage, standing, plan), standing, size, plan.strategy)
@@ -92,17 +113,15 @@ def play(stage: Stage, plan: Design, forecast: bool = False) -> Played:
             design.draw(ledger, cohort)
         while pending := ledger.pending:
             add_reviews(ledger, stage.reviews(pending), lambda: cohort)
-    reviewed = cohort.rows_of([s for s, review in ledger.reviews.items() if review.status != "unobtainable"])
-    played.allocation = _tally(ledger.strata.names, ledger.strata.members(cohort), reviewed)
-    if ledger.spec.strata == "auto" and plan.strategy != "srs":
-        naive = naive_fit(cohort)
-        played.cells = _tally([rule_name(rule) for rule in naive.rules], naive.cells, reviewed)
-    for method in plan.estimators:
-        try:
-            played.estimates[method] = _estimate(stage, ledger, method)
-        except Exception as error:
-            played.estimates[method] = _cause(error)
-    return played
+    return expected
+
+
+def _single_wave(stage: Stage, ledger: design.Ledger, plan: Design) -> Sample:
+    """The sample that `play_waves` would give, without the bookkeeping that only later waves need."""
+    standing = Standing(ledger, stage.cohort)
+    rule = _oracle(stage, standing, plan) if plan.is_oracle else rule_for(ledger.spec.strategy, standing)
+    rows = next_rows(standing.members, standing.taken, rule.counts(standing, ledger.spec.budget))
+    return stage.sample(ledger.strata, np.sort(rows))
 
 
 def _tally(names: list[str], members: Members, reviewed: Ints) -> dict[str, tuple[int, int]]:
@@ -121,22 +140,22 @@ def _oracle(stage: Stage, standing: Standing, plan: Design) -> Rule:
     return Rule(members.sizes * sd, Spread(sd, "the true values of the whole cohort"))
 
 
-def _estimate(stage: Stage, ledger: design.Ledger, method: Method) -> Floats | str:
+def _estimate(stage: Stage, ledger: design.Ledger, sample: Sample, method: Method) -> Floats | str:
     cohort = stage.cohort
     if method == "plug-in" and stage.world.auxiliary is not None:
-        return _rake_to_given_auxiliary(stage.world.auxiliary[cohort.order], ledger, cohort)
+        return _rake_to_given_auxiliary(stage.world.auxiliary[cohort.order], sample)
     if method == "plug-in":
-        fit = design.estimate(ledger, cohort, "raking", "plug-in", "plain")
+        fit = estimate_from(ledger, sample, "raking", "plug-in", "plain")
     else:
-        fit = design.estimate(ledger, cohort, method)
+        fit = estimate_from(ledger, sample, method, "default", "default")
     found = [fit.coefficients[j] for j in cohort.targets]
     if any(coefficient.estimate is None for coefficient in found):
         return "a target's estimate does not exist"
     return np.array([[c.estimate, c.se, c.se_phase2] for c in found]).T
 
 
-def _rake_to_given_auxiliary(auxiliary: Floats, ledger: design.Ledger, cohort: design.Cohort) -> Floats:
-    sample = sample_of(ledger, cohort)
+def _rake_to_given_auxiliary(auxiliary: Floats, sample: Sample) -> Floats:
+    cohort = sample.cohort
     columns = np.array([np.ones(cohort.size), auxiliary])
     raked = rake(columns[:, sample.rows], columns.sum(axis=1), sample.weights)
     fitted = fit_sample(sample, Calibration(raked.weights, ["1", "h*"], columns[:, sample.rows], []), "plain")

@@ -1,5 +1,6 @@
 """Share a simulation's runs among local processes or a Dask cluster."""
 
+import gc
 import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, wait
@@ -92,8 +93,14 @@ def _task(job: Job, runs: range) -> tuple[range, list[Run]]:
         return runs, play_runs(*job, runs)
 
 
+def _settle() -> None:
+    """Spare a worker's garbage collector from walking the imported libraries again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
 def _on_processes(job: Job, tasks: list[range], workers: int) -> Finished:
-    pool = loky.ProcessPoolExecutor(workers, env=_ONE_THREAD)
+    pool = loky.ProcessPoolExecutor(workers, env=_ONE_THREAD, initializer=_settle)
     try:
         waiting, running = tasks[::-1], set[Any]()
         while waiting or running:

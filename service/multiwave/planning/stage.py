@@ -1,7 +1,8 @@
 """One run's cohort, with everything about it that only a simulation can know."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import repeat
 
 import numpy as np
 import polars as pl
@@ -13,12 +14,13 @@ from multiwave.design.lifecycle import crossed_strata
 from multiwave.design.model import Influence
 from multiwave.design.naive import naive_fit
 from multiwave.design.sample import Sample
+from multiwave.design.subjects import Subjects
 from multiwave.errors import InvalidInput, quote
 from multiwave.planning.assumed import invent_truth
 from multiwave.planning.request import Simulation
 from multiwave.planning.scenarios import generate
-from multiwave.planning.world import Rng, World
-from multiwave.stats.arrays import Flags, Floats
+from multiwave.planning.world import Rng, World, generated_ids
+from multiwave.stats.arrays import Flags, Floats, Ints
 from multiwave.stats.variance import regress
 
 
@@ -39,13 +41,19 @@ class Stage:
             numbers = self.truth[variable.name][rows].tolist()
             levels = variable.levels if variable.text else None
             columns.append([levels[int(number)] for number in numbers] if levels else numbers)
-        names, lost = list(self.truth), design.Review("unobtainable", {})
-        return {
-            subject: design.Review("validated", dict(zip(names, values, strict=True))) if found else lost
-            for subject, found, *values in zip(
-                subjects, self.obtainable[rows].tolist(), *columns, strict=True
-            )
-        }
+        found: list[dict[str, design.Value]] = [{} for _ in subjects]
+        for name, column in zip(self.truth, columns, strict=True):
+            for values, value in zip(found, column, strict=True):
+                values[name] = value
+        reviews = dict(zip(subjects, map(design.Review, repeat("validated"), found), strict=True))
+        lost = np.flatnonzero(~self.obtainable[rows])
+        return reviews | {subjects[i]: design.Review("unobtainable", {}) for i in lost}
+
+    def sample(self, strata: design.Strata, rows: Ints) -> Sample:
+        """One wave of these rows, all reviewed."""
+        labels, found = strata.members(self.cohort).labels[rows], np.ones(len(rows), dtype=bool)
+        truth = {name: values[rows] for name, values in self.truth.items()}
+        return Sample(self.cohort, strata, rows, np.ones_like(rows), labels, found, truth, ~found)
 
     @cached_property
     def _whole(self) -> tuple[Influence, Floats]:
@@ -68,17 +76,20 @@ class Stage:
 
     @cached_property
     def residuals(self) -> Floats:
-        """True influence less its best phase-1 estimate: expected influence, the limit of many imputations."""
+        """True influence less expected influence, which is the limit of the paper's many imputations."""
         cohort, ones = self.cohort, np.ones(self.cohort.size)
         if self.world.auxiliary is not None:
             expected = self.world.auxiliary[None, cohort.order]
         else:
-            first, everyone = np.zeros(cohort.size, dtype=np.intp), ones > 0
-            strata, rows = crossed_strata(cohort, []), np.arange(cohort.size)
-            census = Sample(cohort, strata, rows, first + 1, first, everyone, self.truth, ~everyone)
+            census = self.sample(crossed_strata(cohort, []), np.arange(cohort.size))
             expected = expected_influence(census, self._whole[0])
         pairs = zip(self.influence, expected, strict=True)
         return np.array([regress(h[None], np.array([ones, a]), ones)[1][0] for h, a in pairs])
+
+
+@lru_cache(maxsize=1)
+def _generated_subjects(size: int) -> Subjects:
+    return Subjects.read(Source(pl.DataFrame({"id": generated_ids(size)}), None), "id", 0)
 
 
 def set_stage(request: Simulation, frame: pl.DataFrame | None, run: int) -> Stage:
@@ -91,8 +102,11 @@ def set_stage(request: Simulation, frame: pl.DataFrame | None, run: int) -> Stag
         raise InvalidInput("give a built-in scenario, or a spec and a cohort")
     else:
         world = World(request.spec, frame, frame)
-    spec = design.parse_spec(world.spec | {"seed": int(rng.integers(2**52)), "auto_advance": False})
-    cohort = design.Cohort(spec, world.cohort)
+    # A generated cohort is in random order already, so one set of keys serves all of its runs.
+    seed = 0 if request.scenario else int(rng.integers(2**52))
+    spec = design.parse_spec(world.spec | {"seed": seed, "auto_advance": False})
+    subjects = _generated_subjects(world.cohort.height) if request.scenario else None
+    cohort = design.Cohort(spec, world.cohort, subjects=subjects)
     for name in {*request.errors, *request.truth} - {variable.name for variable in cohort.variables}:
         raise InvalidInput(f"{quote(name)} is not a validated variable")
     truth = {variable.name: _truth(request, world, cohort, variable, rng) for variable in cohort.variables}

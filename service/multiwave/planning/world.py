@@ -1,6 +1,7 @@
 """A cohort whose truth is known, on which a study can be played."""
 
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,7 @@ def generated(
 ) -> World:
     """A world from arrays. The proxy of a validated `x` is `x_ehr`, if the cohort has one."""
     size = len(next(iter(cohort.values())))
-    ids = {"id": _ids(size)}
+    ids = {"id": generated_ids(size)}
     validated = [
         {"name": name, "proxy": f"{name}_ehr" if f"{name}_ehr" in cohort else None} for name in charts
     ]
@@ -49,14 +50,9 @@ def generated(
     return World(spec, pl.DataFrame(ids | cohort), pl.DataFrame(ids | charts), truth, unobtainable, auxiliary)
 
 
-_IDS: dict[int, pl.Series] = {}
-
-
-def _ids(size: int) -> pl.Series:
-    if size not in _IDS:
-        _IDS.clear()
-        _IDS[size] = "P" + pl.int_range(1, size + 1, eager=True).cast(pl.String).str.zfill(len(str(size)))
-    return _IDS[size]
+@lru_cache(maxsize=1)
+def generated_ids(size: int) -> pl.Series:
+    return "P" + pl.int_range(1, size + 1, eager=True).cast(pl.String).str.zfill(len(str(size)))
 
 
 def chance(rng: Rng, probability: Any, size: int | None = None) -> Floats:

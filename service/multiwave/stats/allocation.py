@@ -7,7 +7,7 @@ import numpy as np
 
 from multiwave.stats.arrays import Floats, Ints
 
-_STEPWISE = 1000
+_STEPWISE = 200
 
 
 def wright(scores: Floats, total: int, lower: Ints, upper: Ints) -> Ints:
@@ -39,12 +39,16 @@ def _head_start(scores: Floats, total: int, lower: Ints, upper: Ints) -> Ints:
     """Counts that the stepwise rule passes through shortly before `total`, found by bisection."""
     best, low, high = lower, -300.0, 0.0
     relative = scores / (scores.max() or 1.0)
+    # Where no bound binds, this first guess is close enough.
+    middle = math.log(max(relative.sum(), 1) / total * 1.02)
     for _ in range(48):
-        middle = (low + high) / 2
         reach = np.ceil(np.sqrt(0.25 + (relative / math.exp(middle)) ** 2) - 0.5)
         counts = np.clip(reach, lower, upper).astype(np.intp)
         if counts.sum() <= total:
             best, high = counts, middle
         else:
             low = middle
+        if total - best.sum() <= _STEPWISE / 4:
+            break
+        middle = (low + high) / 2
     return best
