@@ -1,4 +1,4 @@
-"""Users, studies, waves, reviews, the audit log, receipts and simulations."""
+"""Users, studies, waves, reviews, the audit log, receipts, simulations and connections to other systems."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -30,6 +30,7 @@ def upgrade():
     create_access()
     create_audit()
     create_work()
+    create_connections()
 
 
 def create_studies():
@@ -191,4 +192,60 @@ def create_work():
         required("crashes", sa.Integer),
         required("created_at", Moment),
         sa.Column("finished_at", Moment),
+    )
+
+
+def create_connections():
+    op.create_table(
+        "conventions",
+        study(primary_key=True),
+        sa.Column("redcap_mapping", sa.Text),
+        sa.Column("identifier_system", sa.Text),
+    )
+    op.create_table(
+        "redcap_links",
+        study(primary_key=True),
+        required("url"),
+        required("token"),
+        required("trigger_secret"),
+        required("trigger_digest"),
+        required("project_id"),
+        required("project_title"),
+        sa.Column("every_seconds", sa.Integer),
+        sa.Column("due_at", Moment),
+        sa.Column("claim", sa.Text),
+        sa.Column("claimed_until", Moment),
+        required("failures", sa.Integer),
+        sa.Column("last_sync", sa.Text),
+        sa.Column("succeeded_at", Moment),
+        sa.Column("triggered_at", Moment),
+    )
+    op.create_table(
+        "redcap_charts",
+        study(primary_key=True),
+        key("subject_id"),
+        sa.Column("pushed_wave", sa.Integer),
+        sa.Column("pushed_at", Moment),
+        sa.Column("seen", sa.Text),
+        sa.Column("problem", sa.Text),
+    )
+    op.create_table(
+        "webhooks",
+        key("id"),
+        study(nullable=False, index=True),
+        required("url"),
+        required("secret"),
+        required("events"),
+        required("active", sa.Boolean),
+        required("created_at", Moment),
+    )
+    op.create_table(
+        "deliveries",
+        key("id"),
+        sa.Column("webhook_id", sa.Text, sa.ForeignKey("webhooks.id"), nullable=False, index=True),
+        required("body"),
+        required("status"),
+        required("attempts"),
+        sa.Column("due_at", Moment, index=True),
+        required("created_at", Moment),
     )

@@ -12,13 +12,28 @@ from contextlib import closing
 from pathlib import Path
 
 from multiwave.store import schema
-from tests.support.servers import eventually, live_server, ok
+from tests.support.redcap import TOKEN, Redcap
+from tests.support.servers import SECRET_KEY, eventually, live_server, ok
+from tests.support.standins import Receiver
 from tests.support.studies import RemoteStudy, answers
 
 FOLDER = Path(__file__).parent / "fixtures"
 
 
-def populate(server):
+def connect(study, redcap, receiver):
+    ok(study.post("/webhooks", {"url": receiver.url}), 201)
+    ok(study.put("/fhir", json={"identifier_system": "urn:oid:1.2.3"}))
+    ok(study.put("/redcap/mapping", json={"missing_codes": ["-999"]}))
+    redcap.load_dictionary(study.get("/redcap/dictionary").content)
+    ok(study.put("/redcap", json={"url": redcap.url, "token": TOKEN, "every_seconds": None}))
+    for answer in answers(study.listed(), 300):
+        redcap.complete(answer["mrn"], smoker=answer["smoker"])
+    ok(study.post("/redcap/sync"))
+    eventually(lambda: [row["status"] for row in ok(study.get("/deliveries"))] == ["delivered"] * 2)
+    eventually(lambda: not (status := ok(study.get("/redcap")))["next_sync_at"] and not status["syncing"])
+
+
+def populate(server, redcap, receiver):
     """Put a row in every table, and return what the service then shows."""
     api = server.client()
     study = RemoteStudy.start(api, subjects=300, show_columns=["site"])
@@ -40,6 +55,7 @@ def populate(server):
     job = f"/v1/simulations/{ok(api.post('/v1/simulations', json=request), 202)['id']}"
     eventually(lambda: ok(api.get(job))["status"] == "complete")
     automatic = RemoteStudy.start(api, subjects=300, strata="auto")
+    connect(automatic, redcap, receiver)
     RemoteStudy.create(api, name="No cohort yet")
     ok(
         api.delete(
@@ -50,6 +66,7 @@ def populate(server):
 
     views = ["", "/waves", "/records?history=true", "/members", "/waves/2/sample?format=json"]
     paths = [*(study.path + view for view in views), automatic.path, "/v1/users", job, f"{job}/result"]
+    paths += [automatic.path + view for view in ("/fhir", "/redcap/mapping", "/webhooks", "/deliveries")]
     return {
         "open_studies": [study.id, automatic.id],
         "replies": {path: ok(api.get(path)) for path in paths},
@@ -60,8 +77,10 @@ def populate(server):
 def main():
     with tempfile.TemporaryDirectory() as folder:
         database = Path(folder) / "multiwave.db"
-        with live_server(str(database), simulation_workers=1) as server:
-            expected = populate(server)
+        with Redcap() as redcap, Receiver() as receiver:
+            settings = {"outbound_hosts": f"{redcap.host} {receiver.host}", "secret_key": SECRET_KEY}
+            with live_server(str(database), simulation_workers=1, **settings) as server:
+                expected = populate(server, redcap, receiver)
         with closing(sqlite3.connect(database)) as connection:
             dump = "\n".join(connection.iterdump())
     stem = FOLDER / f"schema-{schema.revisions()[-1]}"

@@ -23,6 +23,12 @@ WIDER = {
     ("GET", f"{S}/waves/{{number}}/sample"): ("statistician", "coordinator"),
     ("GET", f"{S}/records"): ("statistician", "coordinator"),
     ("POST", f"{S}/records"): ("statistician", "coordinator"),
+    ("GET", f"{S}/fhir"): ("statistician", "coordinator"),
+    ("GET", f"{S}/redcap"): ("statistician", "coordinator"),
+    ("GET", f"{S}/redcap/dictionary"): ("statistician", "coordinator"),
+    ("GET", f"{S}/redcap/mapping"): ("statistician", "coordinator"),
+    ("POST", f"{S}/redcap/sync"): ("statistician", "coordinator"),
+    ("GET", f"{S}/report"): ("statistician", "viewer"),
     ("GET", f"{S}/estimate"): ("statistician", "viewer"),
     ("GET", f"{S}/preview"): ("statistician", "viewer"),
     ("GET", f"{S}/forecast"): ("statistician", "viewer"),
@@ -34,6 +40,9 @@ BODIES = {
     f"{S}/strata/split": {"stratum": "sick=0, coded=0", "column": "site"},
     f"{S}/analyses": {"formula": "sick ~ smoker"},
     f"{S}/members/{{name}}": {"role": "statistician"},
+    f"{S}/fhir": {"identifier_system": None},
+    f"{S}/redcap": {"url": "nowhere"},
+    f"{S}/webhooks": {"url": "nowhere"},
     "/v1/users": {"name": "mallory"},
 }
 

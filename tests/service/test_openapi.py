@@ -8,7 +8,8 @@ from hypothesis import HealthCheck, Phase, given, seed, settings
 from hypothesis import strategies as st
 from schemathesis.specs.openapi.checks import content_type_conformance, response_schema_conformance
 
-from tests.support.servers import ADMIN_TOKEN, ok, refused
+from tests.support.redcap import TOKEN, Redcap
+from tests.support.servers import ADMIN_TOKEN, live_server, ok, refused
 from tests.support.studies import SPEC, RemoteStudy, cohort_csv
 
 
@@ -36,8 +37,16 @@ def test_the_page_and_the_probes_are_open_and_need_no_other_host(server):
     refused(anyone.delete("/healthz"), 405)
 
 
-@pytest.mark.sqlite_only
-def test_every_example_works_when_sent_in_order(server, api):
+@pytest.fixture
+def connected(tmp_path):
+    """A server that may call only a stand-in for REDCap, and that stand-in."""
+    with Redcap() as redcap, live_server(str(tmp_path / "own.db"), outbound_hosts=redcap.host) as server:
+        yield server, redcap
+
+
+def test_every_example_works_when_sent_in_order(connected):
+    server, redcap = connected
+    api = server.client()
     server.service.background.stop()
     unsent = {
         operation["operationId"]: (method, path, operation["requestBody"]["content"])
@@ -47,11 +56,11 @@ def test_every_example_works_when_sent_in_order(server, api):
     }
     known = {"name": "rosa"}
 
-    def send(name, example="example"):
+    def send(name, example="example", **own):
         method, path, content = unsent.pop(name)
         media = content["application/json"]
         body = media["example"] if "example" in media else media["examples"][example]["value"]
-        response = api.request(method, path.format(**known), json=body)
+        response = api.request(method, path.format(**known), json=body | own if own else body)
         assert response.is_success, response.text
         if "example" in content.get("text/csv", {}):
             ok(api.request(method, path.format(**known), content=content["text/csv"]["example"]))
@@ -69,10 +78,17 @@ def test_every_example_works_when_sent_in_order(server, api):
     send("add_wave", "chosen")
     for name in ("create_user", "change_user", "issue_token", "set_member"):
         send(name)
+    # These two examples name a host that is not ours, which the reader replaces.
+    redcap.load_dictionary(study.get("/redcap/dictionary").content)
+    send("connect_redcap", url=redcap.url, token=TOKEN)
+    send("add_webhook", url=redcap.url)
+    for name in ("set_redcap_mapping", "set_fhir_settings"):
+        send(name)
     assert list(unsent) == []
 
 
 def test_schemathesis_finds_no_server_error(request, server, api, study):
+    assert not server.service.settings.outbound_origins
     server.service.background.stop()
     study.review()
     ok(api.post("/v1/users", json={"name": "rosa"}), 201)

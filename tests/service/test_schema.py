@@ -9,12 +9,14 @@ from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 from sqlalchemy import func, select
 
+from multiwave.connectors.redcap import links
 from multiwave.errors import Conflict
 from multiwave.store import schema, tables
 from multiwave.store.database import Database
 from tests.service.make_fixture import FOLDER
 from tests.support.commands import run
-from tests.support.servers import live_server, ok
+from tests.support.redcap import TOKEN
+from tests.support.servers import SECRET_KEY, live_server, ok
 from tests.support.studies import RemoteStudy
 
 
@@ -61,13 +63,15 @@ def test_a_database_of_each_schema_opens_whole_and_its_studies_continue(database
     expected = load_fixture(revision, tmp_path / "multiwave.db")
     if database_url.startswith("postgres"):
         run("restore", tmp_path / "multiwave.db", "--database", database_url)
-    with live_server(database_url) as server:
+    with live_server(database_url, secret_key=SECRET_KEY) as server:
         api = server.client()
         for path, old in expected["replies"].items():
             assert known_part(ok(api.get(path)), old) == old, path
         studies = [RemoteStudy(api, study_id, subjects=300) for study_id in expected["open_studies"]]
         fit = ok(studies[0].get("/estimate", estimator="ipw"))
         assert [row["estimate"] for row in fit["coefficients"]] == pytest.approx(expected["ipw"], rel=1e-6)
+        with server.service.database.read() as connection:
+            assert links.token_of(server.service, links.link_of(connection, studies[1].id)) == TOKEN
         for study in studies:
             study.finish()
             assert [ok(study.get())[key] for key in ("status", "reviewed")] == ["complete", 120]

@@ -19,6 +19,7 @@ from multiwave.workflow.service import Service
 from multiwave.workflow.startup import open_service
 
 ADMIN_TOKEN = "an-administrator-token-for-tests"
+SECRET_KEY = "a-key-that-encrypts-secrets-in-tests"
 
 
 def client(url, token=ADMIN_TOKEN):

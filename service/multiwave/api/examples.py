@@ -18,6 +18,10 @@ SPEC: dict[str, Any] = {
 SPLIT = {"stratum": "readmitted=0, smoker_code=0", "column": "age", "quantiles": [0.5]}
 ANALYSIS = {"formula": "readmitted ~ smoker"}
 SIMULATION = {"scenario": "table-3", "strategies": ["if-gr", "proportional"], "runs": 20}
+MAPPING = {"fields": {"ever_smoked": "smoker"}, "codes": {"smoker": {"1": "yes", "2": "no"}}}
+REDCAP = {"url": "https://redcap.example.org/api/", "token": "0123456789ABCDEF0123456789ABCDEF"}
+FHIR = {"identifier_system": "https://hospital.example.org/mrn"}
+WEBHOOK = {"url": "https://hooks.example.org/multiwave"}
 
 
 def _smoker(number: int) -> int:

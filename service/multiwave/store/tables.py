@@ -229,3 +229,71 @@ simulations = Table(
     Column("created_at", Moment, nullable=False),
     Column("finished_at", Moment),
 )
+
+# How a study's variables and IDs are known elsewhere.
+conventions = Table(
+    "conventions",
+    metadata,
+    Column("study_id", ForeignKey("studies.id"), primary_key=True),
+    Column("redcap_mapping", Text),
+    Column("identifier_system", Text),
+)
+
+redcap_links = Table(
+    "redcap_links",
+    metadata,
+    Column("study_id", ForeignKey("studies.id"), primary_key=True),
+    Column("url", Text, nullable=False),
+    # Both are encrypted, under a key that is not in the database.
+    Column("token", Text, nullable=False),
+    Column("trigger_secret", Text, nullable=False),
+    Column("trigger_digest", Text, nullable=False),
+    Column("project_id", Text, nullable=False),
+    Column("project_title", Text, nullable=False),
+    Column("every_seconds", Integer),
+    Column("due_at", Moment),
+    # Names the sync that is running, which keeps the link only while it renews `claimed_until`.
+    Column("claim", Text),
+    Column("claimed_until", Moment),
+    Column("failures", Integer, nullable=False),
+    Column("last_sync", Text),
+    Column("succeeded_at", Moment),
+    Column("triggered_at", Moment),
+)
+
+redcap_charts = Table(
+    "redcap_charts",
+    metadata,
+    Column("study_id", ForeignKey("studies.id"), primary_key=True),
+    Column("subject_id", Text, primary_key=True),
+    Column("pushed_wave", Integer),
+    Column("pushed_at", Moment),
+    # REDCap's review when it was last taken, which tells a change made there from one made here.
+    Column("seen", Text),
+    Column("problem", Text),
+)
+
+webhooks = Table(
+    "webhooks",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("study_id", ForeignKey("studies.id"), nullable=False, index=True),
+    Column("url", Text, nullable=False),
+    Column("secret", Text, nullable=False),
+    Column("events", Text, nullable=False),
+    Column("active", Boolean, nullable=False),
+    Column("created_at", Moment, nullable=False),
+)
+
+deliveries = Table(
+    "deliveries",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("webhook_id", ForeignKey("webhooks.id"), nullable=False, index=True),
+    Column("body", Text, nullable=False),
+    Column("status", Text, nullable=False),
+    Column("attempts", Text, nullable=False),
+    # Set while it is pending. A sender claims it by moving this forward.
+    Column("due_at", Moment, index=True),
+    Column("created_at", Moment, nullable=False),
+)

@@ -79,3 +79,11 @@ def authorise(connection: Connection, actor: Actor, study_id: str, right: Right)
 def require_admin(actor: Actor) -> None:
     if not actor.admin:
         raise Forbidden("this is for an administrator")
+
+
+def hold(connection: Connection, actor: Actor, study_id: str, right: Right) -> AnyRow:
+    """As `authorise`, and keep other writers off the study until this transaction ends."""
+    study = authorise(connection, actor, study_id, right)
+    if not studies.hold(connection, study_id):
+        raise no_study(study_id)
+    return study

@@ -37,8 +37,10 @@ class Background:
         every: float,
         on_stop: Callable[[], object] | None = None,
     ) -> None:
-        """Add a duty, before `start`. One that raises is logged, and runs again as usual."""
+        """Add a duty. One that raises is logged, and runs again as usual."""
         self._duties[name] = _Duty(run, every, on_stop)
+        if self._threads:
+            self._launch(name)
 
     def wake(self, name: str) -> None:
         """Run a duty now, if this process has it, and not at its next turn."""
@@ -47,10 +49,15 @@ class Background:
 
     def start(self) -> None:
         self.stopping.clear()
-        for name, duty in self._duties.items():
-            thread = threading.Thread(target=self._repeat, args=(name, duty), name=name, daemon=True)
-            self._threads.append(thread)
-            thread.start()
+        for name in self._duties:
+            self._launch(name)
+
+    def _launch(self, name: str) -> None:
+        thread = threading.Thread(
+            target=self._repeat, args=(name, self._duties[name]), name=name, daemon=True
+        )
+        self._threads.append(thread)
+        thread.start()
 
     def stop(self) -> None:
         self.stopping.set()

@@ -15,6 +15,7 @@ from typing import TypeVar
 
 import polars as pl
 from pydantic import BaseModel
+from sqlalchemy import Connection
 
 from multiwave import design
 from multiwave.design.ledger import Ledger
@@ -87,8 +88,9 @@ class Draft:
         reason: str | None = None,
         note: Mapping[str, object] | None = None,
         reply: Callable[[Snapshot], BaseModel] | None = None,
+        also: Callable[[Connection], None] | None = None,
     ) -> Snapshot:
-        """Store the draft with its events and its audit entry, all or nothing. See `history.log`."""
+        """Store the draft, its events, its audit entry and what `also` writes: all or nothing."""
         service, base, ledger, at = self.study.service, self._base, self._ledger, now()
         after = replace(base, revision=secrets.token_hex(8), spec=ledger.spec if ledger else self.spec)
         details = {**(details or {})}
@@ -121,6 +123,8 @@ class Draft:
                 cohorts.save(connection, base.id, self._upload.info, self._upload.chunks)
             if difference:
                 difference.write(connection)
+            if also:
+                also(connection)
             for event in happened:
                 for listener in service.listeners:
                     listener(connection, event)

@@ -9,6 +9,7 @@ from sqlalchemy import select
 from multiwave import design, intake
 from multiwave.errors import NotFound
 from multiwave.spelling import fold
+from multiwave.store.ledgers import Snapshot
 from multiwave.store.tables import selections
 from multiwave.workflow import history
 from multiwave.workflow.access import Actor, Right
@@ -60,8 +61,14 @@ def get_sample(
     service: Service, actor: Actor, study_id: str, number: int, *, pending: bool = False
 ) -> Sample:
     """A wave's charts, or only those still `pending`. Shows no stratum, no proxy and no answer unasked."""
-    snapshot = service.open(actor, study_id, Right.REVIEW).snapshot
-    spec, ledger = snapshot.spec, snapshot.ledger
+    sample = sample_of(service, service.open(actor, study_id, Right.REVIEW).snapshot, number, pending=pending)
+    history.log_read(service, actor, "list.read", study_id, {"waves": [number]})
+    return sample
+
+
+def sample_of(service: Service, snapshot: Snapshot, number: int, *, pending: bool) -> Sample:
+    """Whoever hands it over must audit the read."""
+    study_id, spec, ledger = snapshot.id, snapshot.spec, snapshot.ledger
     if ledger is None:
         raise NotFound(NO_COHORT)
     subject_ids = [s for s in ledger.wave(number).subject_ids if not (pending and s in ledger.reviews)]
@@ -81,5 +88,4 @@ def get_sample(
     taken = [*(column.name for column in columns), *(column.name for column in fill)]
     if DONE_COLUMN not in taken and any(s in ledger.reviews for s in subject_ids):
         columns.append(pl.Series(DONE_COLUMN, ["yes" if s in ledger.reviews else None for s in subject_ids]))
-    history.log_read(service, actor, "list.read", study_id, {"waves": [number]})
     return Sample(f"{spec.name}: wave {number}", pl.DataFrame(columns), fill)

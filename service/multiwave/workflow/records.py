@@ -9,6 +9,7 @@ from pydantic import BaseModel, Field
 from sqlalchemy import select
 
 from multiwave import design, intake
+from multiwave.errors import InvalidInput
 from multiwave.store.ledgers import Snapshot
 from multiwave.store.tables import reviews
 from multiwave.workflow import history, lists, waves
@@ -16,7 +17,8 @@ from multiwave.workflow.access import Actor, Right
 from multiwave.workflow.advancing import advance
 from multiwave.workflow.changes import Draft, change
 from multiwave.workflow.cohorts import Source
-from multiwave.workflow.service import Service
+from multiwave.workflow.redcap import exports
+from multiwave.workflow.service import OpenStudy, Service
 
 
 class Replacement(BaseModel):
@@ -55,6 +57,25 @@ class Record(BaseModel):
     recorded_at: datetime
 
 
+def _read(study: OpenStudy, source: Source, options: intake.ReadOptions | None) -> intake.Table:
+    """The records of a plain table, or the completed forms of a REDCap export."""
+    spec = study.snapshot.spec
+    columns, text = design.record_columns(study.ledger)
+    try:
+        table = intake.table_from(
+            source, id_column=spec.id_column, columns=columns, text=text, collect=True, options=options
+        )
+    except InvalidInput:
+        if export := exports.read(study, source, options):
+            return export
+        raise
+    if exports.has_marks(study, table.frame) and (export := exports.read(study, source, options)):
+        return export
+    ours = {lists.DONE_COLUMN, *lists.headings(spec).values()} - {spec.id_column, *columns}
+    table.frame = pl.DataFrame([column for column in table.frame if column.name not in ours])
+    return table
+
+
 def post_records(
     service: Service,
     actor: Actor,
@@ -68,16 +89,13 @@ def post_records(
     """Store a batch, whole or not at all. If it completes a wave, the next is drawn afterwards."""
     reason = history.clean_reason(reason)
     study = service.open(actor, study_id, Right.REVIEW)
-    spec = study.snapshot.spec
-    columns, text = design.record_columns(study.ledger)
-    table = intake.table_from(
-        source, id_column=spec.id_column, columns=columns, text=text, collect=True, options=options
-    )
-    ours = {lists.DONE_COLUMN, *lists.headings(spec).values()} - {spec.id_column, *columns}
-    frame = pl.DataFrame([column for column in table.frame if column.name not in ours])
+    table = _read(study, source, options)
 
     def decide(draft: Draft) -> tuple[RecordsReceipt, Snapshot]:
-        done = design.record(draft.ledger, frame, draft.cohort, reason, table.rows, table.faults)
+        if "redcap" in table.reading and table.frame.is_empty():
+            done = design.Recorded(0, 0, len(draft.ledger.pending), {}, [], [], None, [])
+        else:
+            done = design.record(draft.ledger, table.frame, draft.cohort, reason, table.rows, table.faults)
         replacements = [
             Replacement(subject_id=s.subject_id, replaces=s.replaces or "") for s in done.replacements
         ]

@@ -81,7 +81,7 @@ class Runner:
             self._retire(crashed=False)
 
     def _start(self, job_id: str) -> None:
-        settings = self._service.settings.model_dump(exclude={"admin_token"})
+        settings = self._service.settings.model_dump(exclude={"admin_token", "secret_key"})
         settings["database_url"] = self._service.database.url.render_as_string(hide_password=False)
         # The orders hold the database's password, so they go by a pipe. Its closing stops the worker.
         orders = json.dumps({"settings": settings, "job": job_id, "claim": self._claim})

@@ -21,6 +21,8 @@ def post_records(
 ) -> records.RecordsReceipt:
     """Post reviews: a JSON list of flat objects, or a file, keyed by the ID column and the validated names.
 
+    A REDCap export can be posted as it comes: only its completed forms count.
+
     A batch is stored whole or not at all. Sending a record again is harmless; a different value is 409
     unless a `reason` makes it a correction. `review_status` is `validated`, `unobtainable` or `ineligible`.
     """

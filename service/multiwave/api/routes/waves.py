@@ -3,11 +3,13 @@
 from typing import Annotated, Literal
 
 from fastapi import Body, Path, Query, Response
+from fastapi.responses import JSONResponse
 
 from multiwave import intake
 from multiwave.api.routing import Reason, StudyId, TheActor, TheService, download, files, router
-from multiwave.workflow import lists, waves
+from multiwave.workflow import fhir, lists, waves
 from multiwave.workflow.access import Right
+from multiwave.workflow.redcap import downloads
 
 members, reviewers, managers = (
     router("Waves", right) for right in (Right.PROGRESS, Right.REVIEW, Right.MANAGE)
@@ -41,16 +43,26 @@ def get_wave(service: TheService, actor: TheActor, study_id: StudyId, number: Nu
     return waves.get_wave(service, actor, study_id, number)
 
 
-@reviewers.get("/waves/{number}/sample", responses=files("text/csv", XLSX))
+@reviewers.get("/waves/{number}/sample", responses=files("text/csv", XLSX, fhir.MEDIA_TYPE))
 def get_sample(
     service: TheService,
     actor: TheActor,
     study_id: StudyId,
     number: Number,
-    format: Literal["csv", "xlsx", "json"] = "csv",
+    format: Literal["csv", "xlsx", "json", "fhir", "redcap"] = "csv",
     pending: Annotated[bool, Query(description="Leave out the charts already reviewed.")] = False,
+    system: Annotated[fhir.Uri | None, Query(description="For `fhir`: another identifier system.")] = None,
 ) -> Response:
-    """The reviewers' list, to fill in and post back as records. It shows no stratum and no proxy."""
+    """The reviewers' list, to fill in and post back as records. It shows no stratum and no proxy.
+
+    `fhir` gives it as a FHIR R4 Group, and `redcap` as a file to import into REDCap.
+    """
+    if format == "fhir":
+        group = fhir.get_group(service, actor, study_id, number, pending=pending, system=system)
+        return JSONResponse(group, media_type=fhir.MEDIA_TYPE)
+    if format == "redcap":
+        content = downloads.get_import_file(service, actor, study_id, number, pending=pending)
+        return download(content, "text/csv", f"redcap-wave-{number}.csv")
     sample = lists.get_sample(service, actor, study_id, number, pending=pending)
     if format == "xlsx":
         return download(sample.worksheet(), XLSX, f"wave-{number}.xlsx")

@@ -1,0 +1,97 @@
+"""When a study's sync is due, and which process runs it."""
+
+import secrets
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Self
+
+from sqlalchemy import ColumnElement, Connection, and_, or_, select
+
+from multiwave.store import studies, tables
+from multiwave.store.tables import AnyRow, now, redcap_charts, redcap_links
+from multiwave.workflow.events import Event
+from multiwave.workflow.service import Service
+
+_LINK = redcap_links.c
+
+
+class Lost(Exception):
+    """The sync must stop: its link has been changed or taken over, or the server is stopping."""
+
+
+def prompt(connection: Connection, study_id: str, at: datetime) -> None:
+    """Make a sync due by `at`. One that is failing keeps to its back-off."""
+    later = or_(_LINK.due_at.is_(None), and_(_LINK.due_at > at, _LINK.failures == 0))
+    connection.execute(redcap_links.update().where(_LINK.study_id == study_id, later).values(due_at=at))
+
+
+def on_event(connection: Connection, event: Event) -> None:
+    if event.subject_ids:
+        prompt(connection, event.study_id, event.at)
+
+
+def _abandoned() -> ColumnElement[bool]:
+    return _LINK.claimed_until < now()
+
+
+def _due() -> ColumnElement[bool]:
+    return or_(and_(_LINK.claim.is_(None), _LINK.due_at <= now()), _abandoned())
+
+
+def due(service: Service) -> list[str]:
+    query = select(_LINK.study_id).join(tables.studies).where(_due(), ~tables.studies.c.locked)
+    with service.database.read() as connection:
+        return list(connection.scalars(query.order_by(_LINK.due_at)))
+
+
+def _until(service: Service, wait: float = 0) -> datetime:
+    return now() + timedelta(seconds=wait + 4 * service.settings.outbound_timeout_seconds)
+
+
+@dataclass(frozen=True)
+class Claim:
+    """The right to sync one study. Every write checks that it still holds."""
+
+    service: Service
+    link: AnyRow
+
+    @classmethod
+    def take(cls, service: Service, study_id: str, *, only_if_due: bool) -> Self | None:
+        free = _due() if only_if_due else or_(_LINK.claim.is_(None), _abandoned())
+        mine = redcap_links.update().where(_LINK.study_id == study_id, free)
+        # With `due_at` cleared, a prompt that comes during the sync is kept for after it.
+        values = {"claim": secrets.token_hex(8), "claimed_until": _until(service), "due_at": None}
+        with service.database.write() as connection:
+            link = connection.execute(mine.values(values).returning(redcap_links)).first()
+        return cls(service, link) if link else None
+
+    @property
+    def study_id(self) -> str:
+        return self.link.study_id
+
+    def renew(self, connection: Connection, wait: float = 0, **values: object) -> None:
+        mine = redcap_links.update().where(_LINK.study_id == self.study_id, _LINK.claim == self.link.claim)
+        if not connection.execute(
+            mine.values({"claimed_until": _until(self.service, wait), **values})
+        ).rowcount:
+            raise Lost
+
+    @contextmanager
+    def write(self) -> Iterator[Connection]:
+        with self.service.database.write() as connection:
+            studies.hold(connection, self.study_id)
+            self.renew(connection)
+            yield connection
+
+    def charts(self) -> dict[str, AnyRow]:
+        with self.service.database.read() as connection:
+            rows = connection.execute(select(redcap_charts).where(redcap_charts.c.study_id == self.study_id))
+            return {row.subject_id: row for row in rows}
+
+    def note(self, connection: Connection, subject_id: str, values: Mapping[str, object]) -> None:
+        """Set columns of a chart's row."""
+        key = {"study_id": self.study_id, "subject_id": subject_id}
+        if not connection.execute(redcap_charts.update().filter_by(**key).values(**values)).rowcount:
+            connection.execute(redcap_charts.insert(), {**key, **values})

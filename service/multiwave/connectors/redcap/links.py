@@ -1,0 +1,187 @@
+"""Connecting a study to a REDCap project, and the state of that connection."""
+
+import hashlib
+import secrets
+from contextlib import suppress
+from datetime import datetime, timedelta
+
+from pydantic import BaseModel, ConfigDict, Field, SecretStr
+from sqlalchemy import Connection, select
+
+from multiwave.connectors import outbound, vault
+from multiwave.connectors.redcap import claims, project
+from multiwave.connectors.redcap.api import Api
+from multiwave.errors import Conflict, InvalidInput, NotFound
+from multiwave.store.tables import AnyRow, now, redcap_charts, redcap_links
+from multiwave.workflow import history
+from multiwave.workflow.access import Actor, Right, hold, is_identifier
+from multiwave.workflow.redcap import mapping
+from multiwave.workflow.redcap.form import form_of
+from multiwave.workflow.service import Service
+
+TRIGGER_PATH = "/redcap/trigger/{study_id}/{secret}"
+NOT_CONNECTED = "the study is not connected to REDCap"
+
+
+class NewLink(BaseModel):
+    """The REDCap project that holds the study's review form."""
+
+    model_config = ConfigDict(extra="forbid")
+    url: str = Field(
+        max_length=2000, description="REDCap's API address, on a host that the operator has allowed."
+    )
+    token: SecretStr | None = Field(
+        None, max_length=200, description="It is never shown again. Leave it out to keep the one stored."
+    )
+    every_seconds: int | None = Field(
+        900, ge=1, le=7 * 86_400, description="Between scheduled pulls. Null for no schedule."
+    )
+
+
+class SyncResult(BaseModel):
+    """What one sync did, up to its error if it had one."""
+
+    at: datetime
+    pushed: int = Field(0, description="Charts sent to REDCap.")
+    accepted: int = Field(0, description="New and corrected reviews.")
+    corrected: int = 0
+    error: str | None = None
+
+
+class ChartProblem(BaseModel):
+    """A record that needs a person. It holds up no other."""
+
+    subject_id: str
+    detail: str
+
+
+class LinkStatus(BaseModel):
+    """A study's connection to REDCap."""
+
+    connected: bool
+    allowed_hosts: list[str] = Field(description="The hosts that the operator lets this server call.")
+    url: str | None = None
+    project_id: str | None = None
+    project_title: str | None = None
+    every_seconds: int | None = None
+    trigger_path: str | None = Field(
+        None, description="After this server's address, the Data Entry Trigger's. For statisticians only."
+    )
+    syncing: bool = False
+    next_sync_at: datetime | None = None
+    last_sync: SyncResult | None = None
+    succeeded_at: datetime | None = None
+    triggered_at: datetime | None = None
+    failures: int = Field(0, description="Syncs that have failed in a row.")
+    unpushed: int = Field(0, description="Charts to review that have not reached REDCap.")
+    problems: list[ChartProblem] = []
+
+
+def link_of(connection: Connection, study_id: str) -> AnyRow | None:
+    return connection.execute(select(redcap_links).where(redcap_links.c.study_id == study_id)).first()
+
+
+def token_of(service: Service, link: AnyRow) -> str:
+    return vault.unseal(service, link.token, f"redcap {link.study_id} {link.url}")
+
+
+def _trigger_secret(service: Service, link: AnyRow | None) -> str | None:
+    with suppress(Conflict):
+        return vault.unseal(service, link.trigger_secret, f"trigger {link.study_id}") if link else None
+    return None
+
+
+def _digest(secret: str) -> str:
+    return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
+
+
+def get_status(service: Service, actor: Actor, study_id: str) -> LinkStatus:
+    study = service.open(actor, study_id, Right.REVIEW)
+    hosts, ledger = outbound.allowed_hosts(service.settings), study.snapshot.ledger
+    with service.database.read() as connection:
+        link = link_of(connection, study_id)
+        charts = connection.execute(
+            select(redcap_charts).filter_by(study_id=study_id).order_by("subject_id")
+        ).all()
+    if link is None or ledger is None:
+        return LinkStatus(connected=False, allowed_hosts=hosts)
+    problems = [ChartProblem(subject_id=row.subject_id, detail=row.problem) for row in charts if row.problem]
+    if problems:
+        history.log_read(service, actor, "records.read", study_id, {"redcap_problems": len(problems)})
+    secret = _trigger_secret(service, link) if Right.MANAGE.held_by(study.role) else None
+    return LinkStatus.model_validate(
+        link._asdict()
+        | {
+            "connected": True,
+            "allowed_hosts": hosts,
+            "trigger_path": secret and TRIGGER_PATH.format(study_id=study_id, secret=secret),
+            "syncing": bool(link.claim and link.claimed_until > now()),
+            "next_sync_at": None if ledger.locked else link.due_at,
+            "last_sync": link.last_sync and SyncResult.model_validate_json(link.last_sync),
+            "unpushed": len(set(ledger.pending) - {row.subject_id for row in charts if row.pushed_at}),
+            "problems": problems,
+        }
+    )
+
+
+def connect(
+    service: Service, actor: Actor, study_id: str, new: NewLink, *, reason: str | None = None
+) -> LinkStatus:
+    """Check the address, the token and the project's fields, then store the link. A sync follows."""
+    reason = history.clean_reason(reason)
+    ledger = service.open(actor, study_id, Right.MANAGE).ledger
+    url = outbound.require_allowed(service.settings, new.url)
+    with service.database.read() as connection:
+        old = link_of(connection, study_id)
+    token = new.token.get_secret_value().strip() if new.token else ""
+    if not token and (old is None or old.url != str(url)):
+        raise InvalidInput("token: is needed for a new address")
+    token = token or (token_of(service, old) if old else "")
+    if not (token.isascii() and token.isprintable() and len(token) >= 16):
+        raise InvalidInput("token: this is not a REDCap API token, which is usually 32 letters and digits")
+    secret = _trigger_secret(service, old) or secrets.token_urlsafe(24)
+    row: dict[str, object] = {
+        "token": vault.seal(service, token, f"redcap {study_id} {url}"),
+        "trigger_secret": vault.seal(service, secret, f"trigger {study_id}"),
+        "trigger_digest": _digest(secret),
+    }
+    api = Api(service.settings, str(url), token, attempts=1)
+    found = project.inspect(api, form_of(ledger), mapping.stored(service, study_id))
+    row |= {"study_id": study_id, "url": str(url), "project_id": found.id, "project_title": found.title}
+    row |= {"every_seconds": new.every_seconds, "due_at": now(), "failures": 0}
+    with service.database.write() as connection:
+        hold(connection, actor, study_id, Right.MANAGE)
+        old = link_of(connection, study_id)
+        _forget(connection, study_id, charts=old is None or (old.url, old.project_id) != (str(url), found.id))
+        connection.execute(redcap_links.insert(), row)
+        details = {"host": url.host, "project": found.id, "every_seconds": new.every_seconds}
+        history.log(connection, actor, "redcap.connect", study_id, details, reason=reason)
+    return get_status(service, actor, study_id)
+
+
+def disconnect(service: Service, actor: Actor, study_id: str, *, reason: str | None = None) -> None:
+    """Forget the token and the trigger. Reviews stay, here and in REDCap."""
+    reason = history.clean_reason(reason)
+    with service.database.write() as connection:
+        hold(connection, actor, study_id, Right.MANAGE)
+        if link_of(connection, study_id) is None:
+            raise NotFound(NOT_CONNECTED)
+        _forget(connection, study_id, charts=True)
+        history.log(connection, actor, "redcap.disconnect", study_id, reason=reason)
+
+
+def _forget(connection: Connection, study_id: str, *, charts: bool) -> None:
+    for table in (redcap_links, redcap_charts) if charts else (redcap_links,):
+        connection.execute(table.delete().where(table.c.study_id == study_id))
+
+
+def trigger(service: Service, study_id: str, secret: str) -> None:
+    """A Data Entry Trigger has no signature, so it is only a prompt to ask the connected server."""
+    with service.database.read() as connection:
+        link = link_of(connection, study_id) if is_identifier(study_id) else None
+    if link is None or not secrets.compare_digest(link.trigger_digest, _digest(secret)):
+        raise NotFound("there is no such trigger")
+    with service.database.write() as connection:
+        connection.execute(redcap_links.update().filter_by(study_id=study_id).values(triggered_at=now()))
+        # The short wait lets a burst of saves share one sync.
+        claims.prompt(connection, study_id, now() + timedelta(seconds=service.settings.retry_seconds / 5))

@@ -1,0 +1,155 @@
+"""Taking in the reviews that are complete in REDCap."""
+
+import json
+import re
+from dataclasses import asdict, dataclass, field
+
+import polars as pl
+from sqlalchemy import Connection
+
+from multiwave import design
+from multiwave.connectors.redcap.api import Api
+from multiwave.connectors.redcap.claims import Claim
+from multiwave.connectors.redcap.project import Project, require_columns
+from multiwave.design import Review
+from multiwave.design.columns import Source
+from multiwave.design.record_reader import RecordReader
+from multiwave.design.records import add_reviews
+from multiwave.errors import Fault, InvalidInput, quote
+from multiwave.workflow.access import Actor, Right
+from multiwave.workflow.advancing import advance
+from multiwave.workflow.changes import Draft, change
+from multiwave.workflow.redcap.answers import AnswerReader, Answers
+from multiwave.workflow.redcap.exports import as_records
+from multiwave.workflow.redcap.form import form_of
+from multiwave.workflow.redcap.mapping import RedcapMapping
+
+REDCAP = Actor("(REDCap)", admin=True)
+_REASON = "Changed in REDCap"
+_DIFFERS = "REDCap differs in {} from the review entered here, which stands; correct one to match the other"
+_WITHDRAWN = "its form is no longer Complete in REDCap; the review taken earlier stands"
+_UNLISTED = "it is on no list of this study, so it should not be reviewed"
+
+
+@dataclass
+class Pulled:
+    accepted: int = 0
+    corrected: int = 0
+    problems: dict[str, str] = field(default_factory=dict)
+
+
+def merge(seen: Review | None, ours: Review | None, theirs: Review) -> Review:
+    """The review to keep. REDCap's changes since it was `seen` apply to whatever has not changed here."""
+    if ours is None or ours == seen:
+        return theirs
+    if seen is None or not seen.status == ours.status == theirs.status:
+        return ours
+    values = {n: theirs.values[n] if value == seen.values[n] else value for n, value in ours.values.items()}
+    return Review(ours.status, values)
+
+
+def _differences(ours: Review, theirs: Review) -> str:
+    if ours.status != theirs.status:
+        return design.STATUS_COLUMN
+    return ", ".join(quote(name) for name, value in ours.values.items() if theirs.values[name] != value)
+
+
+def _fetch(
+    api: Api, project: Project, ledger: design.Ledger, mapping: RedcapMapping
+) -> dict[str, Answers | None]:
+    rows, layout = project.rows(api, project.fields, list(ledger.wave_numbers)), project.layout
+    needed, optional = [layout.event], [layout.instance]
+    for answer in layout.answers.values():
+        needed += [answer.column or next(iter(answer.boxes.values())), answer.completion]
+        optional += answer.boxes.values()
+    require_columns(rows, [column for column in needed if column])
+    blank, form = {column: "" for column in optional if column}, form_of(ledger)
+    reader = AnswerReader(form, mapping, layout, project.missing_codes)
+    subjects = reader.read(enumerate((blank | row for row in rows), 1))
+    numbers = [variable.name for variable in form.variables if variable.levels is None]
+    for answers in filter(None, subjects.values()):
+        # Older servers ignore `decimalCharacter`, and none writes a thousands separator.
+        for name in answers.cells.keys() & numbers:
+            answers.cells[name] = re.sub(r"^([-+]?\d*),(?=\d+$)", r"\1.", answers.cells[name])
+    return subjects
+
+
+def _reviews(draft: Draft, complete: dict[str, Answers], problems: dict[str, str]) -> dict[str, Review]:
+    """The sound reviews. The rest go to `problems`."""
+    while sound := {subject: answers for subject, answers in complete.items() if subject not in problems}:
+        table = as_records(draft.ledger, sound)
+        # The IDs as REDCap gave them: they are known to be selected, and must not be tidied.
+        frame = table.frame.with_columns(pl.Series(draft.spec.id_column, list(sound)))
+        reader = RecordReader(draft.ledger, Source(frame, table.rows), draft.cohort)
+        try:
+            reader.read(())
+        except InvalidInput:
+            if not reader.faults:
+                raise
+        if not (faults := [*table.faults, *reader.faults]):
+            return reader.reviews
+        subjects = {answers.row: subject for subject, answers in sound.items()}
+        for fault in faults:
+            problems.setdefault(subjects[fault.row or 0], str(Fault(fault.cause, column=fault.column)))
+    return {}
+
+
+def pull(claim: Claim, api: Api, project: Project, mapping: RedcapMapping) -> Pulled:
+    """Store new reviews and REDCap's corrections, and draw the next wave if they complete this one."""
+    service, study_id = claim.service, claim.study_id
+    subjects = _fetch(api, project, service.open(REDCAP, study_id, Right.REVIEW).ledger, mapping)
+    charts = claim.charts()
+    seen = {subject: Review(**json.loads(row.seen)) for subject, row in charts.items() if row.seen}
+
+    def decide(draft: Draft) -> Pulled:
+        ledger, selected = draft.ledger, draft.ledger.wave_numbers
+        ledger.require_unlocked()
+        problems = {subject: _WITHDRAWN for subject in seen if subjects.get(subject) is None}
+        pushed = [subject for subject, row in charts.items() if row.pushed_at]
+        problems |= {subject: _UNLISTED for subject in (*subjects, *pushed) if subject not in selected}
+        complete = {subject: answers for subject, answers in subjects.items() if answers}
+        changed, taken = {}, {}
+        for subject, theirs in _reviews(draft, complete, problems).items():
+            ours = ledger.reviews.get(subject)
+            kept = merge(seen.get(subject), ours, theirs)
+            if kept != ours:
+                changed[subject] = kept
+            if kept != theirs:
+                problems[subject] = _DIFFERS.format(_differences(kept, theirs))
+            base = _agreed(seen.get(subject), kept, theirs)
+            if base and base != seen.get(subject):
+                taken[subject] = base
+
+        def remember(connection: Connection) -> None:
+            claim.renew(connection)
+            for subject, review in taken.items():
+                claim.note(connection, subject, {"seen": json.dumps(asdict(review))})
+
+        corrected = [subject for subject in changed if subject in ledger.reviews]
+        if changed:
+            replaced = len(add_reviews(ledger, changed, draft.cohort).replacements)
+            draft.commit(
+                "records.correct" if corrected else "records.post",
+                {"accepted": len(changed), "corrected": len(corrected), "replaced": replaced},
+                reason=_REASON if corrected else None,
+                note={"corrected": corrected} if corrected else None,
+                also=remember,
+            )
+        elif taken:
+            with claim.write() as connection:
+                remember(connection)
+        return Pulled(len(changed), len(corrected), problems)
+
+    pulled = change(service, REDCAP, study_id, Right.REVIEW, decide)
+    if pulled.accepted:
+        advance(service, REDCAP, service.open(REDCAP, study_id, Right.REVIEW).snapshot)
+    return pulled
+
+
+def _agreed(seen: Review | None, kept: Review, theirs: Review) -> Review | None:
+    """The values that both sides last shared. A disputed one keeps its old value, and so stays disputed."""
+    if kept == theirs:
+        return theirs
+    if seen is None or not seen.status == kept.status == theirs.status:
+        return seen
+    return Review(seen.status, seen.values | {n: v for n, v in kept.values.items() if v == theirs.values[n]})
