@@ -1,9 +1,11 @@
 """`multiwave demo`: a whole study on a generated cohort, through the real API."""
 
 import secrets
+import signal
 import tempfile
+import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,11 +17,14 @@ from rich.console import Console
 from rich.table import Table
 
 from multiwave import intake
-from multiwave.api import create_app
 from multiwave.api.server import Server
 from multiwave.errors import MultiwaveError
 from multiwave.planning.demo import demo_study
 from multiwave.settings import Settings
+from multiwave.web import create_site, sign_in_url
+from multiwave.workflow import accounts, sessions
+from multiwave.workflow.access import OPERATOR
+from multiwave.workflow.service import Service
 from multiwave.workflow.startup import open_service
 
 _SCALE = 31
@@ -27,54 +32,74 @@ _SCALE = 31
 
 def demo(
     seed: Annotated[int, typer.Option(min=0, max=2**32, help="Another seed gives another cohort.")] = 1,
+    pages: Annotated[
+        bool, typer.Option("--pages", help="Then keep serving, and print a link to the study's pages.")
+    ] = False,
 ) -> None:
     """Play a whole study on a generated cohort, on a temporary server."""
-    study, console = demo_study(seed), Console(highlight=False, markup=False)
+    console = Console(highlight=False, markup=False)
+    with _temporary_server() as (service, url, api):
+        _play(api, seed, console)
+        if not pages:
+            console.print("\nTo see it in a browser: multiwave demo --pages")
+            console.print("To run a study of your own: multiwave serve")
+            return
+        link = sign_in_url(url, sessions.issue_link(service, OPERATOR, accounts.ADMIN))
+        # As an exception, the signal lets the temporary database be removed.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        with suppress(KeyboardInterrupt):
+            typer.echo(
+                f"\nOpen this link to see its pages. Ctrl-C stops them and deletes the study.\n\n    {link}"
+            )
+            while True:
+                time.sleep(1)
+
+
+def _play(api: httpx.Client, seed: int, console: Console) -> None:
+    study = demo_study(seed)
     ((term, truth),) = study.truth.items()
     id_column = study.spec["id_column"]
-    with _temporary_api() as api:
-        path = f"/studies/{_reply(api.post('/studies', json=study.spec))['id']}"
-        cohort = _reply(api.put(f"{path}/cohort", content=intake.write_csv(study.cohort)))
-        console.print(study.spec["name"], style="bold")
+    path = f"/studies/{_reply(api.post('/studies', json=study.spec))['id']}"
+    cohort = _reply(api.put(f"{path}/cohort", content=intake.write_csv(study.cohort)))
+    console.print(study.spec["name"], style="bold")
+    console.print(
+        f"{cohort['subjects']:,} invented patients with error-prone records, and a budget of "
+        f"{study.spec['budget']} charts.\nModel: {study.spec['model']['formula']}"
+    )
+
+    def coefficient(estimator: str) -> dict[str, Any]:
+        fit = _reply(api.get(f"{path}/estimate", params={"estimator": estimator}))
+        return next(row for row in fit["coefficients"] if row["term"] == term)
+
+    fits, reviewed = [("Naive", 0, coefficient("naive"))], 0
+    wave = _reply(api.get(f"{path}/waves/next"))
+    while wave:
+        charts = study.charts.filter(study.charts[id_column].is_in(wave["subject_ids"]))
+        receipt = _reply(api.post(f"{path}/records", json=charts.to_dicts()))
+        reviewed += receipt["accepted"]
+        fits.append((f"Wave {wave['number']}", reviewed, coefficient("raking")))
+        console.print(f"\nWave {wave['number']}: {wave['size']} charts", style="bold")
+        console.print(_allocation(wave))
         console.print(
-            f"{cohort['subjects']:,} invented patients with error-prone records, and a budget of "
-            f"{study.spec['budget']} charts.\nModel: {study.spec['model']['formula']}"
+            f" {term}: {_interval(fits[-1][2])}; naive {fits[0][2]['estimate']:.2f}, true {truth:.2f}"
         )
-
-        def coefficient(estimator: str) -> dict[str, Any]:
-            fit = _reply(api.get(f"{path}/estimate", params={"estimator": estimator}))
-            return next(row for row in fit["coefficients"] if row["term"] == term)
-
-        fits, reviewed = [("Naive", 0, coefficient("naive"))], 0
-        wave = _reply(api.get(f"{path}/waves/next"))
-        while wave:
-            charts = study.charts.filter(study.charts[id_column].is_in(wave["subject_ids"]))
-            receipt = _reply(api.post(f"{path}/records", json=charts.to_dicts()))
-            reviewed += receipt["accepted"]
-            fits.append((f"Wave {wave['number']}", reviewed, coefficient("raking")))
-            console.print(f"\nWave {wave['number']}: {wave['size']} charts", style="bold")
-            console.print(_allocation(wave))
-            console.print(
-                f" {term}: {_interval(fits[-1][2])}; naive {fits[0][2]['estimate']:.2f}, true {truth:.2f}"
-            )
-            wave = receipt["next_wave"]
+        wave = receipt["next_wave"]
     console.print(f"\nThe coefficient of {term}: naive, then raked after each wave", style="bold")
     console.print(_narrowing(fits, truth))
-    console.print("\nTo run a study of your own: multiwave serve")
 
 
 @contextmanager
-def _temporary_api() -> Iterator[httpx.Client]:
+def _temporary_server() -> Iterator[tuple[Service, str, httpx.Client]]:
     token = secrets.token_urlsafe(32)
     with tempfile.TemporaryDirectory(prefix="multiwave-demo-") as folder:
         settings = Settings(database_url=str(Path(folder) / "demo.db"), admin_token=SecretStr(token), port=0)
         headers = {"Authorization": f"Bearer {token}"}
         with (
             closing(open_service(settings)) as service,
-            Server(settings).in_thread(create_app(service)) as url,
+            Server(settings).in_thread(create_site(service)) as url,
             httpx.Client(base_url=f"{url}/v1", headers=headers, timeout=120, trust_env=False) as api,
         ):
-            yield api
+            yield service, url, api
 
 
 def _reply(response: httpx.Response) -> Any:

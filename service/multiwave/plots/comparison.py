@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from multiwave.plots.svg import ACCENT, MUTED, Axis, Canvas
+from multiwave.plots.svg import ACCENT, MUTED, Axis, Canvas, shorten
 
 _PANEL, _GAP, _ROW, _TOP = 170, 44, 26, 62
 
@@ -17,7 +17,7 @@ class Panel:
 
 
 def comparison_svg(title: str, names: list[str], panels: list[Panel]) -> str:
-    names = [name if len(name) <= 60 else name[:59] + "…" for name in names]
+    names = [shorten(name, 60) for name in names]
     left, bottom = 36 + 6.6 * max(map(len, names)), _TOP + _ROW * len(names)
     canvas = Canvas(max(left + len(panels) * (_PANEL + _GAP) - 12, 420), bottom + 32, title)
     canvas.text(12, 22, title, font_size=14, font_weight=600)

@@ -37,10 +37,8 @@ class Canvas:
 
     def add(self, tag: str, content: str = "", **attributes: object) -> None:
         """Underscores in the names of attributes become hyphens."""
-        pairs = (
-            f'{name.replace("_", "-")}="{round(value, 2) if isinstance(value, float) else escape(str(value))}"'
-            for name, value in attributes.items()
-        )
+        values = {name: round(v, 2) if isinstance(v, float) else v for name, v in attributes.items()}
+        pairs = (f'{name.replace("_", "-")}="{escape(str(value))}"' for name, value in values.items())
         self._elements.append(f"<{tag} {' '.join(pairs)}>{escape(content)}</{tag}>")
 
     def line(self, x1: float, y1: float, x2: float, y2: float, stroke: str = GRID, **more: object) -> None:
@@ -54,5 +52,10 @@ class Canvas:
     def render(self) -> str:
         size = f'viewBox="0 0 {self.width:g} {self.height:g}" width="{self.width:g}" height="{self.height:g}"'
         font = 'font-family="system-ui, sans-serif" font-size="12"'
-        head = f'<svg xmlns="http://www.w3.org/2000/svg" {size} {font} role="img" aria-label="{escape(self.label)}">'
+        label = f'role="img" aria-label="{escape(self.label)}"'
+        head = f'<svg xmlns="http://www.w3.org/2000/svg" {size} {font} {label}>'
         return f'{head}<rect width="100%" height="100%" fill="#fff"/>{"".join(self._elements)}</svg>'
+
+
+def shorten(text: str, most: int) -> str:
+    return text if len(text) <= most else text[: most - 1] + "…"

@@ -102,7 +102,7 @@ def ensure_admin(service: Service) -> None:
     """Create the built-in administrator, unless it exists or another process does so first."""
     with suppress(exc.IntegrityError), service.database.write() as connection:
         if connection.scalar(select(users.c.id).where(users.c.id == _ADMIN_ID)) is None:
-            _add_user(connection, SYSTEM, _ADMIN_ID, NewUser(name=ADMIN, admin=True))
+            add_user(connection, SYSTEM, _ADMIN_ID, NewUser(name=ADMIN, admin=True))
 
 
 def first_token(service: Service) -> IssuedToken | None:
@@ -111,7 +111,9 @@ def first_token(service: Service) -> IssuedToken | None:
         return None
     with service.database.write() as connection:
         admin = connection.execute(select(users).where(users.c.id == _ADMIN_ID).with_for_update()).one()
-        if connection.scalar(select(tokens.c.id).where(tokens.c.user_id == _ADMIN_ID).limit(1)):
+        # The digests of sessions and sign-in links have a prefix, and those are no way in for good.
+        bearer = select(tokens.c.id).where(tokens.c.user_id == _ADMIN_ID, tokens.c.digest.not_like("%:%"))
+        if connection.scalar(bearer.limit(1)):
             return None
         return _add_token(connection, SYSTEM, admin, NewToken(label="first start", days=365))
 
@@ -129,7 +131,7 @@ def _require_self(actor: Actor, name: str) -> None:
         require_admin(actor)
 
 
-def _add_user(connection: Connection, actor: Actor, user_id: str, new: NewUser) -> User:
+def add_user(connection: Connection, actor: Actor, user_id: str, new: NewUser) -> User:
     user = User(name=new.name.lower(), admin=new.admin, disabled=False, created_at=now())
     connection.execute(users.insert(), {"id": user_id, **user.model_dump()})
     history.log(connection, actor, "user.create", None, {"user": user.name, "admin": user.admin}, reply=user)
@@ -140,7 +142,7 @@ def create_user(service: Service, actor: Actor, new: NewUser) -> User:
     require_admin(actor)
     try:
         with service.database.write() as connection:
-            return _add_user(connection, actor, secrets.token_hex(8), new)
+            return add_user(connection, actor, secrets.token_hex(8), new)
     except exc.IntegrityError:
         raise Conflict(f"there is already a user {quote(new.name.lower())}") from None
 

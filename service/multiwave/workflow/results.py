@@ -2,15 +2,31 @@
 
 import io
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import polars as pl
 
 from multiwave import design, intake
 from multiwave.design import Auxiliary, Estimator, Variance
+from multiwave.errors import InvalidInput
 from multiwave.workflow import history
 from multiwave.workflow.access import Actor, Right
 from multiwave.workflow.columns import stored_name
-from multiwave.workflow.service import Service
+from multiwave.workflow.service import OpenStudy, Service
+
+
+@contextmanager
+def discreet(study: OpenStudy) -> Iterator[None]:
+    """Keep a refusal from naming a subject to a role that sees no IDs."""
+    try:
+        yield
+    except InvalidInput as error:
+        if Right.REVIEW.held_by(study.role) or not str(error).startswith("for subject "):
+            raise
+        raise InvalidInput(
+            "a review has a value that the model cannot use; a statistician can see which"
+        ) from None
 
 
 def estimate(
@@ -24,24 +40,28 @@ def estimate(
     through_wave: int | None = None,
 ) -> design.Estimate:
     study = service.open(actor, study_id, Right.RESULTS)
-    return design.estimate(study.ledger, study.cohort(), estimator, auxiliary, variance, through_wave)
+    with discreet(study):
+        return design.estimate(study.ledger, study.cohort(), estimator, auxiliary, variance, through_wave)
 
 
 def preview(service: Service, actor: Actor, study_id: str, *, size: int | None = None) -> design.Preview:
     study = service.open(actor, study_id, Right.RESULTS)
-    return design.preview(study.ledger, study.cohort(), size)
+    with discreet(study):
+        return design.preview(study.ledger, study.cohort(), size)
 
 
 def forecast(
     service: Service, actor: Actor, study_id: str, *, charts: int | None = None, width: float | None = None
 ) -> design.Forecast:
     study = service.open(actor, study_id, Right.RESULTS)
-    return design.forecast(study.ledger, study.cohort(), charts, width)
+    with discreet(study):
+        return design.forecast(study.ledger, study.cohort(), charts, width)
 
 
 def agreement(service: Service, actor: Actor, study_id: str) -> design.Agreement:
     study = service.open(actor, study_id, Right.RESULTS)
-    return design.agreement(study.ledger, study.cohort())
+    with discreet(study):
+        return design.agreement(study.ledger, study.cohort())
 
 
 def influence(service: Service, actor: Actor, study_id: str) -> list[design.InfluencePlot]:

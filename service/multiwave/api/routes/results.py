@@ -3,13 +3,14 @@
 from typing import Annotated, Literal
 
 from fastapi import Body, Query, Response
+from fastapi.responses import HTMLResponse
 from pydantic import Field
 
-from multiwave import design, intake, limits
+from multiwave import design, intake, limits, report
 from multiwave.api import examples
 from multiwave.api.routes.parameters import Fitting
 from multiwave.api.routing import Reason, StudyId, TheActor, TheService, download, files, router
-from multiwave.workflow import results
+from multiwave.workflow import findings, results
 from multiwave.workflow.access import Right
 
 readers, managers = router("Results", Right.RESULTS), router("Results", Right.MANAGE)
@@ -61,6 +62,13 @@ def forecast(
 def agreement(service: TheService, actor: TheActor, study_id: StudyId) -> design.Agreement:
     """How well each proxy matches the reviews, weighted by the design."""
     return results.agreement(service, actor, study_id)
+
+
+@readers.get("/report", response_class=Response, responses=files("text/html"))
+def get_report(service: TheService, actor: TheActor, study_id: StudyId) -> Response:
+    """One printable HTML file: the flow of subjects, the tables, the plots and a methods paragraph."""
+    page = report.render(findings.gather(service, actor, study_id))
+    return HTMLResponse(page, headers={"Content-Security-Policy": report.POLICY})
 
 
 @managers.get("/influence")

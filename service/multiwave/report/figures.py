@@ -1,0 +1,104 @@
+"""A study's results as plots. `Canvas` escapes every text, so they are safe to put in a page."""
+
+from markupsafe import Markup
+
+from multiwave import design
+from multiwave.design.results import TargetForecast, VariableAgreement
+from multiwave.planning import SimulationResult
+from multiwave.plots.bars import COLOURS, stacked_svg
+from multiwave.plots.comparison import Panel, comparison_svg
+from multiwave.plots.estimates import Interval, intervals_svg
+from multiwave.plots.planes import forecast_svg, scatter_svg
+from multiwave.report import wording
+from multiwave.workflow.findings import Findings
+
+
+def by_wave(findings: Findings, term: str) -> Markup:
+    family = findings.spec.model.family
+
+    def row(label: str, fit: design.Estimate, muted: bool = False) -> Interval:
+        text = wording.effect(fit[term], family)
+        return Interval(label, wording.figures(fit[term]), text, muted, strong=fit is findings.estimate)
+
+    rows = [row("Naive: records alone", findings.naive, muted=True)] if findings.naive else []
+    for number, fit in findings.by_wave.items():
+        state = " so far" if fit.provisional else ""
+        rows.append(row(f"Wave {number}{state}: {wording.count(fit.reviewed, 'chart')}", fit))
+    title = f"The estimate of {term} by wave. " + "; ".join(f"{r.label}, {r.text}" for r in rows)
+    return Markup(intervals_svg(title, wording.MEASURES[family], rows, ratio=wording.is_ratio(family)))
+
+
+def allocation_rows(findings: Findings) -> list[tuple[str, int, list[int]]]:
+    """Each stratum's name, size and charts by wave. One that was later split keeps its own row."""
+    rows: dict[str, tuple[str, int, list[int]]] = {}
+    for wave in findings.waves:
+        for row in wave.allocation:
+            counts = rows.setdefault(row.stratum, (row.stratum, row.size, [0] * len(findings.waves)))[2]
+            counts[wave.number - 1] = row.n
+    return list(rows.values())
+
+
+def allocation(findings: Findings) -> Markup:
+    total = len(findings.waves)
+    step = -(-total // len(COLOURS))
+    spans = [(start, min(start + step, total)) for start in range(0, total, step)]
+    series = [f"Wave {end}" if end - start == 1 else f"Waves {start + 1} to {end}" for start, end in spans]
+    rows = [(name, [sum(counts[a:b]) for a, b in spans]) for name, _, counts in allocation_rows(findings)]
+    return Markup(stacked_svg("Charts drawn, by stratum and wave", "Charts drawn", series, rows))
+
+
+def strategies(preview: design.Preview, term: str) -> Markup:
+    usable = [option for option in preview.strategies if term in option.se]
+    panels = [
+        Panel("Standard error", [(option.se[term], 0) for option in usable], 0),
+        Panel("Part that charts can remove", [(option.se_phase2[term], 0) for option in usable], 0),
+    ]
+    names = [wording.strategy(option.strategy) for option in usable]
+    return Markup(comparison_svg(f"Predicted for {term[:50]}", names, panels) if usable else "")
+
+
+def forecast(target: TargetForecast, charts: int) -> Markup:
+    curve = [(point.charts, point.se) for point in target.curve]
+    title = f"The standard error of {target.term} against further charts"
+    return Markup(forecast_svg(title, curve, target.se_floor, (charts, target.se)))
+
+
+def influence(plot: design.InfluencePlot) -> Markup:
+    title = f"Influence on {plot.term} against its auxiliary"
+    x_name, y_name = "Auxiliary, from the records", "Influence, from the review"
+    return Markup(scatter_svg(title, x_name, plot.auxiliary, y_name, plot.influence))
+
+
+def agreement(variable: VariableAgreement) -> Markup:
+    rows = []
+    shares = all(map(wording.is_share, variable.measures))
+    for measure in variable.measures:
+        label = wording.AGREEMENT[measure.name]
+        if measure.level is not None and variable.type != "binary":
+            label += f": {measure.level}"
+        points = None
+        # Shares and errors have no axis in common, so a mixed list draws the errors alone.
+        if measure.estimate is not None and wording.is_share(measure) == shares:
+            unit, middle = 100 if shares else 1, measure.estimate
+            low, high = (middle if end is None else end for end in (measure.ci_low, measure.ci_high))
+            points = (unit * middle, unit * low, unit * high)
+        rows.append(Interval(label, points, wording.measured(measure)))
+    title = f"Agreement of {variable.proxy} with {variable.name}. "
+    title += "; ".join(f"{row.label}, {row.text}" for row in rows)
+    return Markup(intervals_svg(title, "Per cent" if shares else "Record minus review", rows, ratio=False))
+
+
+def design_names(result: SimulationResult) -> list[str]:
+    """Each row's name, with its strategy in words."""
+    pairs = zip(result.rows, result.names(), strict=True)
+    return [wording.strategy(row.strategy) + name.removeprefix(row.strategy) for row, name in pairs]
+
+
+def simulation(result: SimulationResult) -> Markup:
+    def panel(title: str, name: str) -> Panel:
+        figures = [getattr(row, name) for row in result.rows]
+        return Panel(title, [figure and (figure.value, 1.96 * figure.error) for figure in figures], 0)
+
+    panels = [panel("Phase-2 MSE", "mse_phase2"), panel("Charts if drawn at random", "srs_charts")]
+    title = f"{result.request.runs:,} simulated studies of {result.subjects:,} subjects"
+    return Markup(comparison_svg(title, design_names(result), panels))

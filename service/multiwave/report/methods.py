@@ -1,0 +1,116 @@
+"""The methods paragraph, written from what the study's ledger says was done."""
+
+from multiwave._version import __version__
+from multiwave.report.wording import MODELS, count, listed
+from multiwave.workflow.findings import Findings
+
+_WAYS = {
+    "if-gr": "allocated by Neyman allocation on the residuals of the influence functions from their "
+    "phase-1 estimates (Chen and Lumley, 2022)",
+    "if-ipw": "allocated by Neyman allocation on the influence functions",
+    "proportional": "allocated in proportion to the sizes of the strata",
+    "balanced": "allocated equally among the strata",
+    "case-control": "allocated as a case-control sample",
+    "srs": "drawn as a simple random sample",
+    "external": "drawn elsewhere, and taken to be random within the strata",
+    "hand-picked": "picked by hand, and analysed as a stratum with weight 1",
+    "naive": "allocated by Neyman allocation on the influence functions of the model fitted to the "
+    "error-prone records, with an allowance for errors not yet seen",
+}
+
+
+def methods(findings: Findings) -> str:
+    return " ".join([*_cohort(findings), *_sampling(findings), *_reviews(findings), *_analysis(findings)])
+
+
+def _cohort(findings: Findings) -> list[str]:
+    flow = findings.flow
+    text = f"The cohort had {count(flow.cohort, 'subject')}"
+    if excluded := flow.uploaded - flow.cohort:
+        text += f", after excluding {count(excluded)} with a missing model variable"
+    checked = [
+        f"{v.name} ({f'recorded with error as {v.proxy}' if v.proxy else 'not in the records'})"
+        for v in findings.variables
+    ]
+    return [f"{text}.", f"Chart review was used to establish {listed(checked)}."]
+
+
+def _were(numbers: list[int]) -> str:
+    return f"Wave {numbers[0]} was" if len(numbers) == 1 else f"Waves {listed([*map(str, numbers)])} were"
+
+
+def _sampling(findings: Findings) -> list[str]:
+    spec, waves = findings.spec, findings.waves
+    if not waves:
+        return ["No chart has been drawn yet."]
+    sentences = []
+    if (strata := len(waves[0].allocation)) > 1:
+        columns = listed([item.column for item in spec.stratifiers])
+        basis = "chosen automatically from the records" if spec.strata == "auto" else f"defined by {columns}"
+        sentences.append(f"Subjects were divided into {strata} strata, {basis}.")
+    if findings.splits:
+        sentences.append(
+            f"The investigators made {count(findings.splits, 'split')} of a stratum, and weights use the "
+            "final strata."
+        )
+    sizes = listed([count(sum(row.n for row in wave.allocation)) for wave in waves])
+    sentences.append(f"Charts were selected in {count(len(waves), 'wave')}, of {sizes}.")
+    ways: dict[str, list[int]] = {}
+    for wave in waves:
+        way = wave.strategy
+        # Before the reviews give a fit, the optimal strategies rest on phase 1 alone.
+        if way.startswith("if-") and wave.explanation:
+            if all(row.sd is None for row in wave.allocation):
+                way = "balanced" if wave.explanation.basis.startswith("equal") else "proportional"
+            elif "IPW fit" not in wave.explanation.basis:
+                way = "naive"
+        ways.setdefault(way, []).append(wave.number)
+    sentences += [f"{_were(numbers)} {_WAYS[way]}." for way, numbers in ways.items()]
+    if ways.keys() & {"if-gr", "if-ipw", "naive"}:
+        sentences.append(f"The allocation aimed at the precision of {listed(findings.targets)}.")
+    if closed := [wave.number for wave in waves if wave.closed_early]:
+        sentences.append(f"{_were(closed)} closed before every chart had been reviewed.")
+    return sentences
+
+
+def _reviews(findings: Findings) -> list[str]:
+    flow = findings.flow
+    if not flow.drawn:
+        return []
+    sentences = [f"Reviewers validated {count(flow.validated, 'chart')}."]
+    if flow.ineligible:
+        sentences.append(
+            f"They found {count(flow.ineligible, 'subject')} ineligible, whom the model leaves out."
+        )
+    if flow.unobtainable:
+        sentences.append(
+            f"{count(flow.unobtainable, 'chart')} could not be obtained; such charts were taken to be "
+            f"missing at random within their stratum, and {count(findings.replaced, 'replacement')} drawn."
+        )
+    if findings.corrected:
+        sentences.append(
+            f"Corrections, each with a recorded reason, changed {count(findings.corrected, 'review')}."
+        )
+    if flow.pending:
+        sentences.append(f"The last wave is still open, with {count(flow.pending, 'chart')} to review.")
+    return sentences
+
+
+def _analysis(findings: Findings) -> list[str]:
+    fit, model = findings.estimate, findings.spec.model
+    software = f"The study was designed and analysed with Multiwave {__version__}."
+    if fit is None:
+        return ["There is no corrected estimate yet.", software]
+    way = (
+        "generalized raking, which calibrated the sampling weights to the cohort's totals of influence "
+        "functions estimated from imputed values"
+        if fit.estimator == "raking"
+        else "inverse-probability weighting, as no raking weights met the cohort's totals"
+    )
+    ties = ", with Efron's method for ties," if model.family == "cox" else ""
+    return [
+        f"The {MODELS[model.family]} {model.formula}{ties} was fitted by {way}.",
+        "Standard errors sum the variances of both phases, the second with a leverage correction and an "
+        "allowance for errors not yet seen, and 95% confidence intervals are normal.",
+        software,
+    ]

@@ -1,0 +1,117 @@
+"""Numbers and names as a reader sees them."""
+
+import math
+from collections.abc import Sequence
+from datetime import datetime
+
+from multiwave import design
+from multiwave.design.results import Measure
+
+#: What a coefficient is shown as. All but the linear model's are exponentiated.
+MEASURES = {"linear": "Coefficient", "logistic": "Odds ratio", "poisson": "Rate ratio", "cox": "Hazard ratio"}
+MODELS = {
+    "logistic": "logistic regression",
+    "linear": "linear regression",
+    "poisson": "Poisson regression",
+    "cox": "Cox regression",
+}
+STRATEGIES = {
+    "if-gr": "Optimal for raking",
+    "if-ipw": "Optimal for weighting",
+    "proportional": "Proportional",
+    "balanced": "Balanced",
+    "case-control": "Case-control",
+    "srs": "Simple random",
+}
+_OTHER_WAYS = {"external": "Drawn elsewhere", "hand-picked": "Picked by hand"}
+AGREEMENT = {
+    "agreement": "Agreement",
+    "sensitivity": "Sensitivity",
+    "specificity": "Specificity",
+    "ppv": "Positive predictive value",
+    "npv": "Negative predictive value",
+    "mean_error": "Mean error",
+    "sd_error": "SD of the error",
+}
+NO_FIGURE = "\N{EN DASH}"
+
+
+def number(value: float | None) -> str:
+    """Three significant figures, or all the digits before the point."""
+    if value is None or math.isnan(value):
+        return NO_FIGURE
+    size = abs(value)
+    if math.isinf(size):
+        text = "\N{INFINITY}"
+    elif size and not 1e-4 <= size < 1e7:
+        text = f"{size:.2e}"
+    else:
+        text = f"{size:,.{max(2 - math.floor(math.log10(size or 1)), 0)}f}"
+    return ("\N{MINUS SIGN}" if value < 0 else "") + text
+
+
+def is_ratio(family: str) -> bool:
+    return family != "linear"
+
+
+def figures(row: design.Coefficient) -> tuple[float, float, float] | None:
+    if row.estimate is None or row.ci_low is None or row.ci_high is None:
+        return None
+    return row.estimate, row.ci_low, row.ci_high
+
+
+def effect(row: design.Coefficient, family: str) -> str:
+    """An estimate and its interval, as ratios where the model has them."""
+    values = figures(row)
+    if values is None:
+        return "No estimate"
+    if not is_ratio(family):
+        return "{} ({} to {})".format(*map(number, values))
+    ratios = [math.exp(value) if value < 700 else math.inf for value in values]
+    width = ratios[2] - ratios[1]
+    if 0.1 <= ratios[1] <= ratios[2] < 100 and width > 0:
+        # A ratio for each year of age or each microgram is close to 1, and needs more places.
+        places = min(max(2, 1 - math.floor(math.log10(2 * width))), 10)
+        return "{} ({} to {})".format(*(f"{ratio:.{places}f}" for ratio in ratios))
+    return "{} ({} to {})".format(*map(number, ratios))
+
+
+def is_share(measure: Measure) -> bool:
+    return not measure.name.endswith("_error")
+
+
+def measured(measure: Measure) -> str:
+    if measure.estimate is None:
+        return "No estimate"
+    show = "{:.1%}".format if is_share(measure) else number
+    if measure.ci_low is None or measure.ci_high is None:
+        return show(measure.estimate)
+    return f"{show(measure.estimate)} ({show(measure.ci_low)} to {show(measure.ci_high)})"
+
+
+def strategy(name: str) -> str:
+    return (STRATEGIES | _OTHER_WAYS).get(name, name)
+
+
+def count(value: int | None, noun: str = "", plural: str = "") -> str:
+    if value is None:
+        return NO_FIGURE
+    return f"{value:,} {noun if value == 1 else plural or noun + 's'}" if noun else f"{value:,}"
+
+
+def listed(items: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def sentence(text: object) -> str:
+    """A refusal's message, which is written to follow a colon, as a sentence."""
+    text = str(text).replace("`", "")
+    return text[:1].upper() + text[1:] + ("" if text.endswith((".", "?")) else ".")
+
+
+def day(moment: datetime | None) -> str:
+    return f"{moment.day} {moment:%b %Y}" if moment else NO_FIGURE
+
+
+def minute(moment: datetime | None) -> str:
+    return f"{day(moment)}, {moment:%H:%M} UTC" if moment else NO_FIGURE

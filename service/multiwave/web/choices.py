@@ -1,0 +1,121 @@
+"""The new-study form, turned into a spec."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+from multiwave import design, limits
+from multiwave.errors import InvalidInput, quote
+from multiwave.web.visit import Visit
+from multiwave.workflow.drafts import ColumnProfile
+
+#: Rows of the form for variables that the file lacks.
+EXTRA_ROWS = 3
+_ID_LIKE = re.compile(r"(?i)(^|[^a-z])(id|mrn)$|^(patient|subject|record|study)")
+
+
+@dataclass(frozen=True)
+class _Choice:
+    """What is to be done with a column, or with a variable that has none. `name` is its name in the model."""
+
+    name: str
+    column: str | None
+    use: str
+    checked: bool
+    factor: bool = False
+    declared: dict[str, Any] = field(default_factory=dict)
+    strata: str = ""
+
+    @property
+    def term(self) -> str:
+        if "`" in self.name:
+            raise InvalidInput(f"{quote(self.name)} has a backtick in its name, so a model cannot use it")
+        name = self.name if re.fullmatch(r"[A-Za-z]\w*", self.name) else f"`{self.name}`"
+        return f"factor({name})" if self.factor and self.use in ("exposure", "covariate") else name
+
+
+def likely_id(columns: list[ColumnProfile]) -> str | None:
+    unique = [column.name for column in columns if column.unique]
+    return next(filter(_ID_LIKE.search, unique), unique[0] if unique else None)
+
+
+def _columns(visit: Visit) -> list[_Choice]:
+    choices = []
+    for i in range(limits.MAX_COLUMNS):
+        if not (column := visit.text(f"column-{i}", strip=False)):
+            break
+        checked, factor = bool(visit.text(f"checked-{i}")), bool(visit.text(f"factor-{i}"))
+        name = (visit.text(f"name-{i}") if checked else "") or column
+        declared = {"type": "categorical"} if factor else {}
+        use, strata = visit.text(f"use-{i}"), visit.text(f"strata-{i}")
+        choices.append(_Choice(name, column, use, checked, factor, declared, strata))
+    return choices
+
+
+def _extras(visit: Visit) -> list[_Choice]:
+    choices = []
+    for i in range(EXTRA_ROWS):
+        if name := visit.text(f"extra-name-{i}"):
+            kind = visit.text(f"extra-kind-{i}")
+            levels = [level.strip() for level in visit.text(f"extra-levels-{i}").split(",") if level.strip()]
+            declared = {"type": kind, "levels": levels or (["no", "yes"] if kind == "binary" else None)}
+            choices.append(_Choice(name, None, visit.text(f"extra-use-{i}"), True, declared=declared))
+    return choices
+
+
+def _only(choices: list[_Choice], use: str, words: str) -> _Choice:
+    found = [choice for choice in choices if choice.use == use]
+    if len(found) != 1:
+        names = ", ".join(quote(choice.name) for choice in found[:5])
+        raise InvalidInput(f"choose one column as {words}" + (f"; you have chosen {names}" if found else ""))
+    return found[0]
+
+
+def _formula(choices: list[_Choice], family: str) -> str:
+    outcome = _only(choices, "outcome", "the outcome").term
+    terms = [c.term for use in ("exposure", "covariate") for c in choices if c.use == use]
+    if not terms:
+        raise InvalidInput("choose a main exposure")
+    if family == "cox":
+        outcome = f"Surv({_only(choices, 'time', 'the follow-up time').term}, {outcome})"
+    elif any(choice.use == "time" for choice in choices):
+        if family != "poisson":
+            raise InvalidInput(
+                "a follow-up time goes with a count or a time to an event; change one or the other"
+            )
+        terms.append(f"offset(log({_only(choices, 'time', 'the follow-up time').term}))")
+    return f"{outcome} ~ {' + '.join(terms)}"
+
+
+def spec_from(visit: Visit) -> design.StudySpec:
+    choices, family = [*_columns(visit), *_extras(visit)], visit.text("family")
+    id_column = _only(choices, "id", "the subject ID").column
+    typed = visit.text("formula")
+    formula = typed or _formula(choices, family)
+    if not any(choice.checked for choice in choices):
+        raise InvalidInput("tick at least one column that reviewers will check")
+    strata = [
+        {"column": c.column, "quantiles": [0.25, 0.5, 0.75] if c.strata == "quartiles" else None}
+        for c in choices
+        if c.strata
+    ]
+    exposures = [choice.name for choice in choices if choice.use == "exposure"]
+    targets = [target.strip() for target in visit.text("targets").split(";") if target.strip()]
+    return design.parse_spec(
+        {
+            "name": visit.text("name") or None,
+            "id_column": id_column,
+            "model": {"family": family, "formula": formula},
+            "validated": [{"name": c.name, "proxy": c.column, **c.declared} for c in choices if c.checked],
+            "targets": targets or (None if typed else exposures) or None,
+            "strata": strata or "auto",
+            "budget": visit.whole("budget", "the number of charts"),
+            "waves": visit.whole("waves", "the number of waves"),
+            "strategy": visit.text("strategy") or None,
+            "seed": visit.whole("seed", "the seed"),
+            "auto_advance": bool(visit.text("auto_advance")),
+            "missing": visit.text("missing") or None,
+            "predictors": [choice.column for choice in choices if choice.use == "predictor"],
+            "show_columns": [choice.column for choice in choices if choice.use == "shown"],
+        }
+    )

@@ -1,0 +1,60 @@
+"""A study's settings and its audit log."""
+
+from fastapi import Response
+
+from multiwave import design, limits
+from multiwave.errors import InvalidInput
+from multiwave.web.routing import Pages
+from multiwave.web.visit import Visit
+from multiwave.workflow import cohorts, history, studies
+from multiwave.workflow.access import Right
+
+managers = Pages(Right.MANAGE)
+PAGES = [managers]
+
+_PAGE_ROWS = 50
+
+
+@managers.get("/audit")
+def audit(visit: Visit) -> Response:
+    before = visit.whole("before", "the entry's number")
+    entries = history.read_audit(*visit.on_study, before=before or 2**53, limit=_PAGE_ROWS + 1)[::-1]
+    older = entries[_PAGE_ROWS - 1].sequence if len(entries) > _PAGE_ROWS else None
+    return visit.render("audit.html", entries=entries[:_PAGE_ROWS], older=older, before=before)
+
+
+@managers.get("/settings")
+def settings(visit: Visit) -> Response:
+    return visit.render("settings.html")
+
+
+@managers.post("/settings", back=settings)
+def change_settings(visit: Visit) -> Response:
+    fields = {"name": visit.text("name"), "strategy": visit.text("strategy")}
+    change = design.parse(studies.StudyChange, {**fields, "auto_advance": bool(visit.text("auto_advance"))})
+    studies.change_study(*visit.on_study, change, reason=visit.text("reason"))
+    return visit.redirect(visit.path("/settings"), "The settings are saved.")
+
+
+@managers.post("/settings/cohort", back=settings, max_bytes=limits.MAX_UPLOAD_BYTES)
+def upload_cohort(visit: Visit) -> Response:
+    receipt = cohorts.upload_cohort(
+        *visit.on_study, visit.file(), options=visit.read_options(), reason=visit.text("cohort_reason")
+    )
+    return visit.redirect(visit.path(), f"The cohort is stored, with {receipt.subjects:,} subjects.")
+
+
+@managers.post("/settings/lock", back=settings)
+def lock_study(visit: Visit) -> Response:
+    if not visit.text("understood"):
+        raise InvalidInput("tick the box to confirm that locking is for good")
+    studies.lock_study(*visit.on_study)
+    return visit.redirect(visit.path(), "The study is locked.")
+
+
+@managers.post("/settings/delete", back=settings)
+def delete_study(visit: Visit) -> Response:
+    if visit.text("confirm") != visit.study.name.strip():
+        raise InvalidInput("to delete the study, type its name exactly")
+    studies.delete_study(*visit.on_study, confirm=visit.study_id)
+    return visit.redirect("/", "The study is deleted.")

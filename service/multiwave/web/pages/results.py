@@ -1,0 +1,115 @@
+"""Results, sampling and the plan for the next wave."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from fastapi import Response
+from fastapi.responses import HTMLResponse
+
+from multiwave import design, report
+from multiwave.api.routing import download
+from multiwave.errors import Conflict, InvalidInput
+from multiwave.web.routing import Pages
+from multiwave.web.visit import Visit
+from multiwave.workflow import cohorts, findings, results, studies, waves
+from multiwave.workflow.access import Right
+
+readers, managers = Pages(Right.RESULTS), Pages(Right.MANAGE)
+PAGES = [readers, managers]
+
+Part = TypeVar("Part")
+
+
+def _attempt(work: Callable[[], Part]) -> tuple[Part | None, str]:
+    """A part of a page, or why the study cannot give it yet."""
+    try:
+        return work(), ""
+    except (Conflict, InvalidInput) as error:
+        return None, str(error)
+
+
+def _findings(visit: Visit) -> findings.Findings | None:
+    return findings.gather(*visit.on_study) if visit.study.subjects else None
+
+
+@readers.get("/results")
+def results_page(visit: Visit) -> Response:
+    found = _findings(visit)
+    shown = found and found.estimate and visit.may("MANAGE")
+    influence, why = _attempt(lambda: results.influence(*visit.on_study)) if shown else (None, "")
+    return visit.render("results.html", found=found, influence=influence, no_influence=why)
+
+
+@readers.get("/report")
+def report_page(visit: Visit) -> Response:
+    headers = {"Content-Security-Policy": report.POLICY}
+    if visit.text("download"):
+        headers["Content-Disposition"] = 'attachment; filename="report.html"'
+    return HTMLResponse(report.render(findings.gather(*visit.on_study)), headers=headers)
+
+
+@managers.get("/export")
+def export(visit: Visit) -> Response:
+    return download(results.archive(results.export(*visit.on_study)), "application/zip", "analysis.zip")
+
+
+@readers.get("/sampling")
+def sampling(visit: Visit) -> Response:
+    return visit.render("sampling.html", found=_findings(visit))
+
+
+@managers.post("/sampling", back=sampling)
+def split_stratum(visit: Visit) -> Response:
+    way = visit.text("way")
+    request = {
+        "stratum": visit.text("stratum", strip=False),
+        "column": visit.text("column", strip=False),
+        "quantiles": {"median": [0.5], "quartiles": [0.25, 0.5, 0.75]}.get(way),
+        "cuts": visit.numbers("cuts", "each cut") if way == "cuts" else None,
+    }
+    if request["cuts"] == []:
+        raise InvalidInput("give the values to cut at")
+    split = design.parse(design.Split, request)
+    receipt = cohorts.split_stratum(*visit.on_study, split, reason=visit.text("reason"))
+    return visit.redirect(
+        visit.path("/sampling"), f"The stratum is split. There are now {len(receipt.strata)}."
+    )
+
+
+@readers.get("/plan")
+def plan(visit: Visit) -> Response:
+    preview, no_preview = _attempt(
+        lambda: results.preview(*visit.on_study, size=visit.whole("size", "the size of the wave"))
+    )
+    forecast, no_forecast = _attempt(
+        lambda: results.forecast(
+            *visit.on_study,
+            charts=visit.whole("charts", "the number of charts"),
+            width=visit.number("width", "the width"),
+        )
+    )
+    return visit.render(
+        "plan.html", preview=preview, no_preview=no_preview, forecast=forecast, no_forecast=no_forecast
+    )
+
+
+@managers.post("/plan/draw", back=plan)
+def draw_wave(visit: Visit) -> Response:
+    fields = {"size": visit.whole("draw", "the number of charts"), "strategy": visit.text("strategy") or None}
+    wave = waves.add_wave(*visit.on_study, design.parse(waves.NewWave, fields))
+    return visit.redirect(visit.path(), f"Wave {wave.number} is drawn, with {wave.size:,} charts.")
+
+
+@managers.post("/plan/close", back=plan)
+def close_wave(visit: Visit) -> Response:
+    wave = waves.close_wave(
+        *visit.on_study, visit.whole("wave", "the wave") or 0, reason=visit.text("reason")
+    )
+    return visit.redirect(visit.path("/plan"), f"Wave {wave.number} is closed.")
+
+
+@managers.post("/plan/budget", back=plan)
+def change_budget(visit: Visit) -> Response:
+    change = design.parse(studies.StudyChange, {"budget": visit.whole("budget", "the budget")})
+    study = studies.change_study(*visit.on_study, change, reason=visit.text("budget_reason"))
+    return visit.redirect(visit.path("/plan"), f"The budget is {study.budget:,} charts.")

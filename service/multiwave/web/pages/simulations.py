@@ -1,0 +1,77 @@
+"""Comparing designs by simulation, on the study's cohort."""
+
+from fastapi import Response
+
+from multiwave import design
+from multiwave.api.routing import download
+from multiwave.errors import InvalidInput, NotFound
+from multiwave.web.routing import Pages
+from multiwave.web.visit import Visit
+from multiwave.workflow import findings, simulations
+from multiwave.workflow.access import Right
+
+managers = Pages(Right.MANAGE)
+PAGES = [managers]
+
+
+def _variables(visit: Visit) -> list[design.Variable]:
+    return findings.gather(*visit.on_study).variables if visit.study.subjects else []
+
+
+def _job(visit: Visit) -> simulations.Job:
+    job = simulations.get_job(visit.service, visit.actor, visit.request.path_params["job_id"])
+    if job.study_id != visit.study_id:
+        raise NotFound("this study has no such simulation")
+    return job
+
+
+@managers.get("/simulations")
+def simulations_page(visit: Visit) -> Response:
+    jobs = simulations.list_jobs(visit.service, visit.actor, study_id=visit.study_id)
+    columns = findings.gather(*visit.on_study).cohort.columns if visit.study.subjects else {}
+    return visit.render("simulations.html", jobs=jobs, variables=_variables(visit), columns=list(columns))
+
+
+@managers.post("/simulations", back=simulations_page)
+def start_simulation(visit: Visit) -> Response:
+    errors, truth = {}, {}
+    for i, variable in enumerate(_variables(visit)):
+        if column := visit.text(f"truth-{i}", strip=False):
+            truth[variable.name] = column
+            continue
+        assumed = {"sd": visit.number(f"sd-{i}", "the SD of the errors")}
+        for name in ("sensitivity", "specificity", "rate"):
+            percent = visit.number(f"{name}-{i}", f"the {name}")
+            if percent is not None and not 0 <= percent <= 100:
+                raise InvalidInput(f"the {name} must be between 0 and 100 per cent")
+            assumed[name] = None if percent is None else percent / 100
+        errors[variable.name] = assumed
+    if not visit.texts("strategies"):
+        raise InvalidInput("tick at least one strategy")
+    fields = {
+        "study_id": visit.study_id,
+        "errors": errors,
+        "truth": truth,
+        "strategies": visit.texts("strategies"),
+        "budgets": visit.numbers("budgets", "each budget"),
+        "waves": visit.numbers("waves", "each number of waves"),
+        "runs": visit.whole("runs", "the number of runs"),
+    }
+    job = simulations.submit(visit.service, visit.actor, design.parse(simulations.NewSimulation, fields))
+    return visit.redirect(visit.path(f"/simulations/{job.id}"))
+
+
+@managers.get("/simulations/{job_id}")
+def simulation(visit: Visit) -> Response:
+    job = _job(visit)
+    if visit.text("format") == "csv":
+        table = simulations.get_result(visit.service, visit.actor, job.id).to_csv()
+        return download(table.encode(), "text/csv", "simulation.csv")
+    result = simulations.get_result(visit.service, visit.actor, job.id) if job.status == "complete" else None
+    return visit.render("simulation.html", job=job, result=result)
+
+
+@managers.post("/simulations/{job_id}/cancel", back=simulation)
+def cancel_simulation(visit: Visit) -> Response:
+    job = simulations.cancel(visit.service, visit.actor, _job(visit).id)
+    return visit.redirect(visit.path(f"/simulations/{job.id}"))

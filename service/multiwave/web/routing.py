@@ -1,0 +1,118 @@
+"""What comes before every page: the session, the role, then the form and its CSRF token."""
+
+import hmac
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from fastapi import APIRouter, Request, Response
+from starlette.concurrency import run_in_threadpool
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+from starlette.types import Message
+
+from multiwave import limits, logs
+from multiwave.api import problems, uploads
+from multiwave.errors import InvalidInput, MultiwaveError
+from multiwave.store.database import OUTAGES
+from multiwave.web.visit import Visit
+from multiwave.workflow import sessions
+from multiwave.workflow.access import Forbidden, Right, Unauthenticated
+
+log = logging.getLogger(__name__)
+
+View = Callable[[Visit], Response]
+
+_FORM_BYTES = 2**20
+_FORM_FIELDS = 8 * limits.MAX_COLUMNS
+
+
+@dataclass(frozen=True)
+class _Page:
+    """A view with its rules. When it refuses a form, `back` shows the form again with the reason."""
+
+    view: View
+    right: Right | None
+    public: bool
+    back: View | None = None
+    max_bytes: int = _FORM_BYTES
+
+    async def answer(self, request: Request) -> Response:
+        visit = Visit(request)
+        try:
+            await run_in_threadpool(self._admit, visit)
+            if request.method == "POST":
+                await self._read_form(visit)
+            return await run_in_threadpool(self._show, visit)
+        except Unauthenticated:
+            return visit.redirect("/sign-in")
+        except MultiwaveError as error:
+            return visit.failure(problems.status_of(error), str(error))
+        except (HTTPException, ClientDisconnect):
+            return visit.failure(400, "the form did not arrive whole; go back and send it again")
+        except OUTAGES:
+            log.exception("the database is unavailable")
+            return visit.failure(503, "the database is unavailable; wait a moment, then try again")
+        except logs.FAILURES:
+            log.exception("a page failed")
+            return visit.failure(500, "the fault is ours, and it has been logged")
+        finally:
+            await visit.form.close()
+
+    def _admit(self, visit: Visit) -> None:
+        """The use cases enforce access. This refuses early, before a form is read."""
+        if not self.public:
+            visit.request.state.actor = sessions.resume(visit.service, visit.session)
+        if self.right:
+            visit.service.authorise(visit.actor, visit.study_id, self.right)
+
+    async def _read_form(self, visit: Visit) -> None:
+        body = uploads.chunks(visit.request, min(self.max_bytes, visit.service.settings.max_upload_bytes))
+
+        async def receive() -> Message:
+            chunk = await anext(body, None)
+            return {"type": "http.request", "body": chunk or b"", "more_body": chunk is not None}
+
+        try:
+            visit.form = await Request(visit.request.scope, receive).form(
+                max_files=1, max_fields=_FORM_FIELDS
+            )
+        except MultiwaveError:
+            raise
+        except ValueError:
+            raise InvalidInput("the form is malformed") from None
+        if not hmac.compare_digest(visit.text("csrf").encode(errors="replace"), visit.csrf.encode()):
+            raise Forbidden("this form is out of date, or is not one of ours; reload its page and try again")
+
+    def _show(self, visit: Visit) -> Response:
+        try:
+            return self.view(visit)
+        except MultiwaveError as error:
+            if self.back is None:
+                raise
+            visit.error = error
+        return self.back(visit)
+
+
+class Pages:
+    """Pages that need a session, unless `public`. With a `right`, paths continue /studies/{study_id}."""
+
+    def __init__(self, right: Right | None = None, *, public: bool = False) -> None:
+        self._right, self._public = right, public
+        self.router = APIRouter(prefix="/studies/{study_id}" if right else "", include_in_schema=False)
+
+    def get(self, path: str, *, back: View | None = None) -> Callable[[View], View]:
+        return self._route("GET", path, back, _FORM_BYTES)
+
+    def post(
+        self, path: str, *, back: View | None = None, max_bytes: int = _FORM_BYTES
+    ) -> Callable[[View], View]:
+        return self._route("POST", path, back, max_bytes)
+
+    def _route(self, method: str, path: str, back: View | None, max_bytes: int) -> Callable[[View], View]:
+        def add(view: View) -> View:
+            page = _Page(view, self._right, self._public, back, max_bytes)
+            self.router.add_api_route(path, page.answer, methods=[method], name=view.__name__)
+            return view
+
+        return add

@@ -1,0 +1,174 @@
+"""One request for a page: who is asking, what they sent, and the ways to answer."""
+
+import hashlib
+import hmac
+import math
+import secrets
+from base64 import urlsafe_b64decode, urlsafe_b64encode
+from functools import cached_property
+from pathlib import Path
+
+from fastapi import Request, Response
+from fastapi.responses import HTMLResponse, RedirectResponse
+from starlette.datastructures import FormData, UploadFile
+
+from multiwave import design, intake, logs
+from multiwave.errors import InvalidInput, MultiwaveError, quote
+from multiwave.report.document import environment
+from multiwave.spelling import parse_number
+from multiwave.web import labels
+from multiwave.workflow import studies
+from multiwave.workflow.access import Actor, Right
+from multiwave.workflow.service import Service
+
+POLICY = (
+    "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
+    "form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+)
+_OPEN_FILES = Path("/proc/self/fd")
+_IN_MEMORY = 4 * 2**20
+_TEMPLATES = environment("multiwave.web")
+_TEMPLATES.globals["labels"] = labels
+
+
+class Visit:
+    """`error` is why the form just sent was refused, for the page that shows it again."""
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
+        self.service: Service = request.app.state.service
+        self.form = FormData()
+        self.error: MultiwaveError | None = None
+        self.session = self._cookie("session")
+        self._secret = self.session or self._cookie("visitor") or secrets.token_urlsafe(32)
+
+    @property
+    def actor(self) -> Actor:
+        return self.request.state.actor
+
+    @property
+    def study_id(self) -> str:
+        return self.request.path_params["study_id"]
+
+    @property
+    def on_study(self) -> tuple[Service, Actor, str]:
+        """The first three arguments of a study's use cases."""
+        return self.service, self.actor, self.study_id
+
+    @cached_property
+    def study(self) -> studies.StudyDetail:
+        return studies.get_study(*self.on_study)
+
+    def may(self, right: str) -> bool:
+        return Right[right].held_by(self.study.role)
+
+    def path(self, rest: str = "") -> str:
+        return f"/studies/{self.study_id}{rest}"
+
+    def text(self, name: str, *, strip: bool = True) -> str:
+        """A field of the form or, on a GET, of the query."""
+        value = (self.request.query_params if self.request.method == "GET" else self.form).get(name)
+        text = value if isinstance(value, str) else ""
+        if "\0" in text:
+            raise InvalidInput(f"{name}: it holds a character that cannot be stored")
+        return text.strip() if strip else text
+
+    def texts(self, name: str) -> list[str]:
+        return [value for value in self.form.getlist(name) if isinstance(value, str)]
+
+    def number(self, name: str, label: str) -> float | None:
+        text = self.text(name)
+        return _number(text, label) if text else None
+
+    def whole(self, name: str, label: str) -> int | None:
+        value = self.number(name, label)
+        if value is not None and not (value.is_integer() and 0 <= value < 2**53):
+            raise InvalidInput(f"{label} must be a whole number, from 0 up")
+        return None if value is None else int(value)
+
+    def numbers(self, name: str, label: str) -> list[float]:
+        """A field of numbers, with commas or spaces between them."""
+        return [_number(word, label) for word in self.text(name).replace(",", " ").split()]
+
+    def file(self) -> bytes | Path:
+        upload = self.form.get("file")
+        if not isinstance(upload, UploadFile) or not upload.filename:
+            raise InvalidInput("choose a file first")
+        if (upload.size or 0) > _IN_MEMORY and _OPEN_FILES.is_dir():
+            upload.file.flush()
+            return _OPEN_FILES / str(upload.file.fileno())
+        return upload.file.read()
+
+    def read_options(self) -> intake.ReadOptions:
+        given = {name: self.text(name) for name in intake.ReadOptions.model_fields}
+        return design.parse(intake.ReadOptions, {name: value for name, value in given.items() if value})
+
+    def _signed(self, text: str) -> str:
+        return hmac.new(self._secret.encode(), text.encode(), hashlib.sha256).hexdigest()
+
+    @property
+    def csrf(self) -> str:
+        """What a form must send back. Only a page of ours can know it, as it derives from a cookie."""
+        return self._signed("csrf")
+
+    def _cookie_name(self, kind: str) -> str:
+        # Browsers share cookies among a host's ports, where a demo may run beside a real server.
+        port = self.request.headers.get("host", "").rpartition(":")[2]
+        return f"multiwave_{kind}_{port}" if port.isascii() and port.isdecimal() else f"multiwave_{kind}"
+
+    def _cookie(self, kind: str) -> str:
+        return self.request.cookies.get(self._cookie_name(kind), "")
+
+    @property
+    def scheme(self) -> str:
+        forwarded = self.request.headers.get("x-forwarded-proto") == "https"
+        return "https" if forwarded else self.request.scope["scheme"]
+
+    def set_cookie(self, response: Response, kind: str, value: str, max_age: int | None = None) -> Response:
+        """An empty value removes it."""
+        response.set_cookie(
+            self._cookie_name(kind),
+            value,
+            max_age if value else 0,
+            secure=self.scheme == "https",
+            httponly=True,
+            samesite="lax",
+        )
+        return response
+
+    def redirect(self, path: str, notice: str = "") -> Response:
+        """Go to a page, which shows the `notice` once. It travels in a cookie, so it must name no subject."""
+        response = RedirectResponse(path, 303, {"Content-Security-Policy": POLICY})
+        if notice:
+            packed = urlsafe_b64encode(notice.encode()).decode().rstrip("=")
+            self.set_cookie(response, "notice", f"{packed}.{self._signed('notice ' + packed)}", 60)
+        return response
+
+    def _notice(self) -> str:
+        packed, _, signature = self._cookie("notice").partition(".")
+        if not hmac.compare_digest(signature.encode(), self._signed("notice " + packed).encode()):
+            return ""
+        return urlsafe_b64decode(packed + "==").decode()
+
+    def render(self, template: str, status: int = 200, **values: object) -> Response:
+        notice, actor = self._notice(), getattr(self.request.state, "actor", None)
+        common = {"visit": self, "actor": actor, "notice": notice, "error": self.error}
+        page = _TEMPLATES.get_template(template).render(common | values)
+        response = HTMLResponse(page, status, {"Content-Security-Policy": POLICY})
+        if notice:
+            self.set_cookie(response, "notice", "")
+        if not self.session:
+            self.set_cookie(response, "visitor", self._secret)
+        return response
+
+    def failure(self, status: int, message: str) -> Response:
+        return self.render(
+            "failure.html", status, code=status, message=message, request_id=logs.request_id.get()
+        )
+
+
+def _number(text: str, label: str) -> float:
+    value = parse_number(text)
+    if value is None or not math.isfinite(value):
+        raise InvalidInput(f"{label} must be a number, not {quote(text)}")
+    return value

@@ -1,0 +1,98 @@
+"""Setting a study up from a file. Until `begin`, nothing is stored."""
+
+from dataclasses import dataclass
+
+import polars as pl
+
+from multiwave import design, intake
+from multiwave.errors import InvalidInput
+from multiwave.workflow import cohorts, studies
+from multiwave.workflow.access import Actor
+from multiwave.workflow.cohorts import Source
+from multiwave.workflow.columns import only_shown
+from multiwave.workflow.service import Service
+
+
+@dataclass(frozen=True)
+class ColumnProfile:
+    """A column at a glance. `unique` means that it could be the subjects' ID."""
+
+    name: str
+    numeric: bool
+    distinct: int
+    missing: int
+    unique: bool
+    examples: list[str]
+
+
+@dataclass(frozen=True)
+class FileProfile:
+    subjects: int
+    columns: list[ColumnProfile]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Rehearsal:
+    """How a study would begin."""
+
+    subjects: int
+    codebook: design.Codebook
+    allocation: list[design.AllocationRow]
+    warnings: list[str]
+
+
+def profile(source: Source, options: intake.ReadOptions) -> FileProfile:
+    table = intake.table_from(source, id_column=None, options=options)
+    if table.frame.height == 0:
+        raise InvalidInput("the file has headings but no rows")
+    return FileProfile(table.frame.height, [_profile(column) for column in table.frame], table.warnings)
+
+
+def _profile(column: pl.Series) -> ColumnProfile:
+    present = column.drop_nulls()
+    distinct = present.n_unique()
+    examples = present.head(1000).unique(maintain_order=True).head(3).sort().to_list()
+    return ColumnProfile(
+        name=column.name,
+        numeric=column.dtype.is_numeric(),
+        distinct=distinct,
+        missing=column.null_count(),
+        unique=distinct == len(column) and not column.dtype.is_float(),
+        examples=[_example(value) for value in examples],
+    )
+
+
+def _example(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)[:40]
+
+
+def rehearse(spec: design.StudySpec, source: Source, options: intake.ReadOptions) -> Rehearsal:
+    """The strata and first wave that `begin` would make of this spec and file."""
+    text = [*design.text_columns(spec), *only_shown(spec)]
+    table = intake.table_from(
+        source, id_column=spec.id_column, columns=spec.columns, text=text, options=options
+    )
+    cohort = design.Cohort(spec, table.frame, table.rows)
+    wave = design.draw(design.start(spec, cohort), cohort)
+    warnings = [*table.warnings, *cohort.warnings, *wave.warnings]
+    return Rehearsal(cohort.size, cohort.codebook, wave.allocation, warnings)
+
+
+def begin(
+    service: Service,
+    actor: Actor,
+    spec: design.StudySpec,
+    source: Source,
+    options: intake.ReadOptions | None = None,
+) -> str:
+    """Create a study with its cohort, and give its ID. A cohort that is refused leaves no study behind."""
+    study_id = studies.create_study(service, actor, spec).id
+    try:
+        cohorts.upload_cohort(service, actor, study_id, source, options=options)
+    except Exception:
+        studies.delete_study(service, actor, study_id, confirm=study_id, reason="its cohort was refused")
+        raise
+    return study_id
