@@ -13,6 +13,9 @@ services:
       # Apart from the URL, so that any character may be in it.
       PGPASSWORD: ${POSTGRES_PASSWORD:?choose a password for Postgres}
       MULTIWAVE_ADMIN_TOKEN: ${MULTIWAVE_ADMIN_TOKEN:?choose a long random token for the administrator}
+      # Needed only for REDCap's API and for webhooks.
+      MULTIWAVE_OUTBOUND_HOSTS: ${MULTIWAVE_OUTBOUND_HOSTS:-}
+      MULTIWAVE_SECRET_KEY: ${MULTIWAVE_SECRET_KEY:-}
     ports:
       # This machine only. Put a proxy with TLS in front before opening it to others.
       - "127.0.0.1:8000:8000"

@@ -8,7 +8,7 @@ import typer
 from sqlalchemy.exc import DBAPIError
 
 from multiwave._version import __version__
-from multiwave.cli import accounts, demo, maintenance, serve, simulate
+from multiwave.cli import accounts, demo, maintenance, serve, simulate, studies
 from multiwave.errors import MultiwaveError
 
 # Typer's own tracebacks can print local variables, which may hold patient values.
@@ -19,6 +19,8 @@ app = typer.Typer(
 app.command("serve")(serve.serve)
 app.command("demo")(demo.demo)
 app.command("simulate")(simulate.simulate_command)
+for _name, _verb in studies.COMMANDS.items():
+    app.command(_name, rich_help_panel="Through a server")(_verb)
 for _command in (maintenance.migrate, maintenance.backup, maintenance.restore, maintenance.verify):
     app.command(rich_help_panel="On the database")(_command)
 for _group in (accounts.user, accounts.token, accounts.member):

@@ -268,7 +268,7 @@ redcap_charts = Table(
     Column("subject_id", Text, primary_key=True),
     Column("pushed_wave", Integer),
     Column("pushed_at", Moment),
-    # REDCap's review when it was last taken, which tells a change made there from one made here.
+    # REDCap's review when it was last read, which tells a change made there from one made here.
     Column("seen", Text),
     Column("problem", Text),
 )

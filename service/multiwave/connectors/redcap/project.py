@@ -1,11 +1,14 @@
 """A REDCap project, matched to a study's form."""
 
+import html
 import re
 from dataclasses import dataclass
 
 from multiwave.connectors.redcap.api import Api, RedcapError, one_line
+from multiwave.design import STATUS_COLUMN
+from multiwave.design.codebook import Coding
 from multiwave.errors import Conflict, InvalidInput, quote
-from multiwave.workflow.redcap.form import WAVE_FIELD, Form
+from multiwave.workflow.redcap.form import STATUSES, WAVE_FIELD, Form
 from multiwave.workflow.redcap.layout import EVENT, INSTANCE, Layout, locate
 from multiwave.workflow.redcap.mapping import RedcapMapping
 
@@ -21,6 +24,8 @@ class Project:
     #: The read-only fields of our own form, if the project has it.
     context: list[str]
     missing_codes: list[str]
+    #: By our name, the labels of a field whose codes are not its levels.
+    codes: dict[str, dict[str, str]]
 
     @property
     def numbered(self) -> bool:
@@ -51,21 +56,36 @@ def require_columns(rows: list[dict[str, str]], columns: list[str]) -> None:
             )
 
 
-def _codes(listed: str) -> list[str]:
-    return [choice.partition(",")[0].strip() for choice in re.split(r"[|\n]", listed) if choice.strip()]
+def _choices(listed: str) -> dict[str, str]:
+    parts = (choice.partition(",") for choice in re.split(r"[|\n]", listed) if choice.strip())
+    return {code.strip(): html.unescape(label.strip()) for code, _, label in parts}
+
+
+def _labels(metadata: list[dict[str, str]], form: Form, layout: Layout) -> dict[str, dict[str, str]]:
+    """Where a field is coded `1, No | 2, Yes`, its 1 must not pass for a yes."""
+    fields = {f["field_name"]: f for f in metadata if f["field_type"] in ("radio", "dropdown")}
+    status = Coding(levels=list(STATUSES))
+    labels = {}
+    for name, coding in [*((v.name, v) for v in form.variables), (STATUS_COLUMN, status)]:
+        answer = layout.answers.get(name)
+        if answer and answer.column in fields:
+            listed = _choices(fields[answer.column].get("select_choices_or_calculations", ""))
+            if any(coding.position(label) not in (None, coding.position(c)) for c, label in listed.items()):
+                labels[name] = listed
+    return labels
 
 
 def inspect(api: Api, form: Form, mapping: RedcapMapping) -> Project:
     """Ask for the project's dictionary, and find the study's variables in it."""
     about, metadata = api.project(), api.metadata()
-    missing = _codes(str(about.get("missing_data_codes") or ""))
+    missing = list(_choices(str(about.get("missing_data_codes") or "")))
     field_of: dict[str, str] = {}
     form_of: dict[str, str] = {}
     for field in metadata:
         name = field["field_name"]
         columns = [name]
         if field["field_type"] == "checkbox":
-            codes = _codes(field.get("select_choices_or_calculations", ""))
+            codes = _choices(field.get("select_choices_or_calculations", ""))
             columns = [f"{name}___{re.sub('[^a-z0-9]', '_', code.lower())}" for code in [*codes, *missing]]
         field_of |= dict.fromkeys(columns, name)
         form_of |= dict.fromkeys(columns, field["form_name"])
@@ -90,4 +110,5 @@ def inspect(api: Api, form: Form, mapping: RedcapMapping) -> Project:
         fields=list(dict.fromkeys(field_of.get(column, column) for column in used)),
         context=[name for name in (WAVE_FIELD, *form.shown.values()) if own_form and name in field_of],
         missing_codes=missing,
+        codes=_labels(metadata, form, layout),
     )

@@ -2,7 +2,7 @@
 
 import json
 import re
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 
 import polars as pl
 from sqlalchemy import Connection
@@ -15,7 +15,7 @@ from multiwave.design import Review
 from multiwave.design.columns import Source
 from multiwave.design.record_reader import RecordReader
 from multiwave.design.records import add_reviews
-from multiwave.errors import Fault, InvalidInput, quote
+from multiwave.errors import InvalidInput, quote
 from multiwave.workflow.access import Actor, Right
 from multiwave.workflow.advancing import advance
 from multiwave.workflow.changes import Draft, change
@@ -64,7 +64,8 @@ def _fetch(
         optional += answer.boxes.values()
     require_columns(rows, [column for column in needed if column])
     blank, form = {column: "" for column in optional if column}, form_of(ledger)
-    reader = AnswerReader(form, mapping, layout, project.missing_codes)
+    codes = {name: project.codes.get(name, {}) | mapping.codes.get(name, {}) for name in layout.answers}
+    reader = AnswerReader(form, mapping.model_copy(update={"codes": codes}), layout, project.missing_codes)
     subjects = reader.read(enumerate((blank | row for row in rows), 1))
     numbers = [variable.name for variable in form.variables if variable.levels is None]
     for answers in filter(None, subjects.values()):
@@ -76,6 +77,9 @@ def _fetch(
 
 def _reviews(draft: Draft, complete: dict[str, Answers], problems: dict[str, str]) -> dict[str, Review]:
     """The sound reviews. The rest go to `problems`."""
+    for subject, answers in complete.items():
+        for fault in answers.faults:
+            problems.setdefault(subject, str(replace(fault, row=None)))
     while sound := {subject: answers for subject, answers in complete.items() if subject not in problems}:
         table = as_records(draft.ledger, sound)
         # The IDs as REDCap gave them: they are known to be selected, and must not be tidied.
@@ -90,7 +94,7 @@ def _reviews(draft: Draft, complete: dict[str, Answers], problems: dict[str, str
             return reader.reviews
         subjects = {answers.row: subject for subject, answers in sound.items()}
         for fault in faults:
-            problems.setdefault(subjects[fault.row or 0], str(Fault(fault.cause, column=fault.column)))
+            problems.setdefault(subjects[fault.row or 0], str(replace(fault, row=None)))
     return {}
 
 
@@ -116,9 +120,8 @@ def pull(claim: Claim, api: Api, project: Project, mapping: RedcapMapping) -> Pu
                 changed[subject] = kept
             if kept != theirs:
                 problems[subject] = _DIFFERS.format(_differences(kept, theirs))
-            base = _agreed(seen.get(subject), kept, theirs)
-            if base and base != seen.get(subject):
-                taken[subject] = base
+            if theirs != seen.get(subject):
+                taken[subject] = theirs
 
         def remember(connection: Connection) -> None:
             claim.renew(connection)
@@ -144,12 +147,3 @@ def pull(claim: Claim, api: Api, project: Project, mapping: RedcapMapping) -> Pu
     if pulled.accepted:
         advance(service, REDCAP, service.open(REDCAP, study_id, Right.REVIEW).snapshot)
     return pulled
-
-
-def _agreed(seen: Review | None, kept: Review, theirs: Review) -> Review | None:
-    """The values that both sides last shared. A disputed one keeps its old value, and so stays disputed."""
-    if kept == theirs:
-        return theirs
-    if seen is None or not seen.status == kept.status == theirs.status:
-        return seen
-    return Review(seen.status, seen.values | {n: v for n, v in kept.values.items() if v == theirs.values[n]})

@@ -15,6 +15,11 @@ from multiwave.workflow.redcap.mapping import RedcapMapping
 #: A row's number, and its cells as text by heading.
 Row = tuple[int, Mapping[str, str]]
 
+#: By the spelling of a form's status. A column of yes and no is read as true and false.
+IS_COMPLETE = dict.fromkeys(["2", "complete", "true"], True) | dict.fromkeys(
+    ["", "0", "1", "incomplete", "unverified", "false"], False
+)
+
 _STANDARD_MISSING = "NI INV UNK NASK ASKU NAV MSK NA NAVU NP QS QI TRC UNC DER PINF NINF OTH"
 _UNTICKED = ("", "0", "false", "unchecked")
 
@@ -89,7 +94,11 @@ class AnswerReader:
 
     def _form(self, rows: list[Row], completion: str | None, names: list[str]) -> Answers | None:
         if completion:
-            done = [row for row in rows if fold(row[1][completion]) in ("2", "complete")]
+            for number, cells in rows:
+                if fold(cells[completion]) not in IS_COMPLETE:
+                    cause = f"{quote(cells[completion])} is not a form's status; export raw codes"
+                    return Answers(number, {}, [Fault(cause, number, completion)])
+            done = [row for row in rows if IS_COMPLETE[fold(row[1][completion])]]
         else:
             done = [row for row in rows if any(self._touched(row[1], name) for name in names)]
         found = [self._answers(row, names) for row in self._instances(done)]

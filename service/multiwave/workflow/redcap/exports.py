@@ -11,12 +11,11 @@ from multiwave.intake.cells import as_text
 from multiwave.intake.headings import loosen
 from multiwave.workflow.cohorts import Source
 from multiwave.workflow.redcap import mapping
-from multiwave.workflow.redcap.answers import AnswerReader, Answers
+from multiwave.workflow.redcap.answers import IS_COMPLETE, AnswerReader, Answers
 from multiwave.workflow.redcap.form import FORM, RECORD_FIELD, WAVE_FIELD, form_of
 from multiwave.workflow.redcap.layout import COMPLETION, Layout, locate
 from multiwave.workflow.service import OpenStudy
 
-_FORM_STATUSES = {"", "0", "1", "2", "incomplete", "unverified", "complete"}
 _MARKS = {loosen(name) for name in (WAVE_FIELD, "Repeat Instance", "Repeat Instrument", "Data Access Group")}
 
 
@@ -25,9 +24,9 @@ def _cells(column: pl.Series) -> list[str]:
 
 
 def _foreign(study: OpenStudy, frame: pl.DataFrame) -> list[pl.Series]:
-    """The columns that are neither the study's answers nor its cohort's."""
-    spec, cohort = study.snapshot.spec, study.snapshot.cohort
-    known = {spec.id_column, *(v.name for v in spec.validated), *(cohort.columns if cohort else ())}
+    """The columns that are not the study's own, as `chemo_complete` might be."""
+    spec = study.snapshot.spec
+    known = {spec.id_column, *(v.name for v in spec.validated), *spec.columns, *spec.show_columns}
     return [
         column
         for column in frame
@@ -36,15 +35,15 @@ def _foreign(study: OpenStudy, frame: pl.DataFrame) -> list[pl.Series]:
 
 
 def _completions(columns: list[pl.Series]) -> list[str]:
+    def holds_statuses(column: pl.Series) -> bool:
+        cells = {cell.lower() for cell in _cells(column)}
+        return column.dtype != pl.Boolean and (cells <= {""} or bool(cells & IS_COMPLETE.keys() - {""}))
+
     return [
         column.name
         for column in columns
         if COMPLETION.fullmatch(column.name)
-        and (
-            column.name == f"{FORM}_complete"
-            or any(cell.strip().lower() in _FORM_STATUSES for cell in _cells(column) or [""])
-        )
-        and column.dtype != pl.Boolean
+        and ("?" in column.name or column.name == f"{FORM}_complete" or holds_statuses(column))
     ]
 
 
@@ -77,7 +76,13 @@ def read(study: OpenStudy, source: Source, options: intake.ReadOptions | None) -
     layout = locate(headings, form, mapped, completions)
     text = [*hints, *(answer.column for answer in layout.answers.values() if answer.column)]
     table = intake.table_from(source, id_column=layout.id_field, text=text, collect=True, options=options)
-    cells = {column.name: _cells(column) for column in table.frame if column.name in _used(layout)}
+    used = {headings[0], *_used(layout)}
+    cells = {column.name: _cells(column) for column in table.frame if column.name in used}
+    if (layout.event or layout.instance) and headings[0] not in (layout.event, layout.instance):
+        # An ID that is not the record's own is on only one of the record's rows.
+        pairs = list(zip(cells[headings[0]], cells[layout.id_field], strict=True))
+        owners = {record: subject for record, subject in pairs if record and subject}
+        cells[layout.id_field] = [subject or owners.get(record, "") for record, subject in pairs]
     rows = ((int(n), {name: cells[name][i] for name in cells}) for i, n in enumerate(table.rows))
     subjects = AnswerReader(form, mapped, layout).read(rows)
     if not subjects and layout.event and len(table.rows):
@@ -90,11 +95,12 @@ def read(study: OpenStudy, source: Source, options: intake.ReadOptions | None) -
     if records.faults and records.frame.is_empty():
         raise InvalidInput.listing(records.faults)
     statuses = list(dict.fromkeys(a.completion for a in layout.answers.values() if a.completion))
+    left = len(set(cells[layout.id_field])) - len(complete)
     found = {"id_field": layout.id_field, "form_status": statuses, "complete": len(complete)}
-    records.reading = table.reading | {"redcap": found | {"not_complete": len(subjects) - len(complete)}}
+    records.reading = table.reading | {"redcap": found | {"not_complete": left}}
     # The rest are about columns that the study does not use.
     records.warnings += [text for text in table.warnings if not text.startswith(("Two columns", "In column"))]
-    if left := len(subjects) - len(complete):
+    if left:
         by = f" in {', '.join(map(quote, statuses))}" if statuses else ""
         records.warnings.append(f"REDCap records left out, as they are not marked Complete{by}: {left}.")
     return records

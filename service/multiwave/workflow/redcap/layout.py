@@ -4,6 +4,7 @@ import html
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import dropwhile, takewhile
 
 from multiwave import design
 from multiwave.errors import Fault, InvalidInput, quote
@@ -119,20 +120,27 @@ def _completion(
 ) -> str | None:
     ordered = [heading for heading in headings if heading in completions]
     name = mapping.form or (forms or {}).get(column)
+    if not name and not mapping.fields and {WAVE_FIELD, f"{FORM}_complete"} & set(headings):
+        name = FORM
     if name and (found := find(ordered, [f"{name}_complete"])):
         return found
     # A form's status follows its fields. That is all there is to go by where every one is headed alike.
-    following = [heading for heading in ordered if headings.index(heading) > headings.index(column)]
-    found = following[0] if following else ordered[0] if len(ordered) == 1 else None
-    if found and "?" not in found and WAVE_FIELD in headings and not name:
-        name, found = FORM, find(ordered, [f"{FORM}_complete"])
-    elif found and "?" not in found and name:
-        found = None
-    if found is None and not mapping.assume_complete:
+    candidates = [heading for heading in ordered if "?" in heading or not name]
+    rest = dropwhile(lambda heading: heading not in candidates, headings[headings.index(column) :])
+    following = list(takewhile(candidates.__contains__, rest))
+    if len(following) == 1 or len(candidates) == 1:
+        return (following or candidates)[0]
+    if candidates:
+        cause = (
+            "the order of the columns does not show which form this field is on; export with raw "
+            "headings, and name the `form` in the mapping"
+        )
+    elif mapping.assume_complete:
+        return None
+    else:
         wanted = quote(f"{name}_complete") if name else "'Complete?'"
         cause = (
             f"the REDCap export does not say whether this field's form is complete; export it with the "
             f"column {wanted}, or set `assume_complete` in the mapping"
         )
-        raise InvalidInput.listing([Fault(cause, column=column)])
-    return found
+    raise InvalidInput.listing([Fault(cause, column=column)])
