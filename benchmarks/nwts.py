@@ -4,7 +4,7 @@ import loky
 import numpy as np
 import polars as pl
 
-from benchmarks.monte_carlo import NWTS_SPEC, options, outside, verdict
+from benchmarks.common import NWTS_SPEC, options, outside, verdict
 from multiwave import Study
 
 WHOLE_COHORT = 1.543198

@@ -2,7 +2,7 @@
 
 import math
 
-from benchmarks.monte_carlo import NWTS_PAPER_SPEC, NWTS_SPEC, cell, heading, line, options, outside, verdict
+from benchmarks.common import NWTS_PAPER_SPEC, NWTS_SPEC, cell, heading, line, options, outside, verdict
 from multiwave import simulate
 
 SCENARIOS = ["nwts-400", "nwts-1338", "table-3", "table-4", "table-5"]

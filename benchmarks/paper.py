@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from benchmarks.monte_carlo import NWTS_PAPER_SPEC, heading, line, options, outside, verdict
+from benchmarks.common import NWTS_PAPER_SPEC, heading, line, options, outside, verdict
 from multiwave import simulate
 
 STRATEGIES = {

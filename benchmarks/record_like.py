@@ -1,6 +1,6 @@
 """The default design on cohorts with record-like errors, against a random sample and the oracle."""
 
-from benchmarks.monte_carlo import cell, heading, line, options, verdict
+from benchmarks.common import cell, heading, line, options, verdict
 from multiwave import simulate
 from multiwave.planning.scenarios import RECORD_LIKE
 

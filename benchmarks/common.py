@@ -1,4 +1,4 @@
-"""What the Monte Carlo benchmarks share: their options, the NWTS study, and how figures are printed."""
+"""What the benchmarks share: their options, the NWTS study, and how figures are printed."""
 
 import argparse
 import sys
