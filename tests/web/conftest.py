@@ -7,14 +7,27 @@ from multiwave.api.server import Server
 from multiwave.settings import Settings
 from multiwave.web import create_site
 from multiwave.workflow.startup import open_service
-from tests.support.servers import ADMIN_TOKEN, LiveServer
+from tests.support.servers import ADMIN_TOKEN, SECRET_KEY, LiveServer
 
 
 @pytest.fixture
-def server(database_url):
+def standins():
+    """Local servers that the service may call. A module that needs some overrides this."""
+    return []
+
+
+@pytest.fixture
+def server(database_url, standins):
     """As the shared fixture, with the pages beside the API."""
     settings = Settings(
-        database_url=database_url, admin_token=ADMIN_TOKEN, port=0, poll_seconds=0.1, simulation_workers=1
+        database_url=database_url,
+        admin_token=ADMIN_TOKEN,
+        secret_key=SECRET_KEY,
+        port=0,
+        poll_seconds=0.1,
+        simulation_workers=1,
+        outbound_hosts=",".join(standin.host for standin in standins),
+        redcap_requests_per_minute=100_000,
     )
     with closing(open_service(settings)) as service:
         app, clients = create_site(service), []
@@ -26,9 +39,9 @@ def server(database_url):
                     client.close()
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="package")
 def browser():
-    """The system's Chromium. Playwright's event loop must not outlive the module that uses it."""
+    """The system's Chromium. Playwright's event loop must not outlive these tests."""
     from playwright.sync_api import sync_playwright
 
     path = shutil.which("chromium") or shutil.which("chromium-browser")

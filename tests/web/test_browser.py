@@ -6,12 +6,11 @@ import re
 import openpyxl
 import pytest
 
-from multiwave.web import sign_in_url
-from multiwave.workflow import accounts, sessions
+from multiwave.workflow import accounts
 from multiwave.workflow.access import OPERATOR
 from tests.support.servers import ok
 from tests.support.studies import everyone
-from tests.web.visitors import Tab
+from tests.web.visitors import Tab, link_for
 
 pytestmark = pytest.mark.sqlite_only
 
@@ -19,10 +18,6 @@ NAME, COLUMN = '<b>Smoking</b> & "lungs"<script>alert(1)</script>', "<i>smoker</
 PEOPLE = everyone().with_columns(mrn="<u>" + everyone()["mrn"] + "</u>")
 TRUTH = dict(PEOPLE.select("mrn", "smoker").iter_rows())
 COHORT = PEOPLE.drop("smoker").rename({"coded": COLUMN}).write_csv().encode()
-
-
-def link_for(server, name):
-    return sign_in_url(server.url, sessions.issue_link(server.service, OPERATOR, name))
 
 
 def attach(tab, label, content, name="file.csv"):

@@ -8,6 +8,9 @@ from pathlib import Path
 from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect
 
+from multiwave.web import sign_in_url
+from multiwave.workflow import sessions
+from multiwave.workflow.access import OPERATOR
 from tests.support.servers import ADMIN_TOKEN
 
 expect.set_options(timeout=30_000)
@@ -43,6 +46,10 @@ class Visitor:
 
 def shown_secret(response):
     return re.search(r'id="secret" readonly value="([^"]+)"', response.text)[1]
+
+
+def link_for(server, name):
+    return sign_in_url(server.url, sessions.issue_link(server.service, OPERATOR, name))
 
 
 class Tab:

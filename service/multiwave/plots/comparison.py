@@ -34,6 +34,7 @@ def comparison_svg(title: str, names: list[str], panels: list[Panel]) -> str:
             canvas.text(axis(tick), bottom + 16, f"{tick:g}", "middle", MUTED, font_size=11)
         canvas.line(axis(panel.reference), _TOP, axis(panel.reference), bottom, MUTED, stroke_dasharray="3 3")
         for point, y in zip(panel.points, middles, strict=True):
+            canvas.line(axis.start, y, axis.end, y, stroke_dasharray="1 3")
             if point:
                 canvas.line(
                     axis(point[0] - point[1]), y, axis(point[0] + point[1]), y, ACCENT, stroke_width=2

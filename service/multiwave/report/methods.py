@@ -29,7 +29,9 @@ def _cohort(findings: Findings) -> list[str]:
     if excluded := flow.uploaded - flow.cohort:
         text += f", after excluding {count(excluded)} with a missing model variable"
     checked = [
-        f"{v.name} ({f'recorded with error as {v.proxy}' if v.proxy else 'not in the records'})"
+        v.name
+        if v.proxy == v.name
+        else f"{v.name} ({f'on record as {v.proxy}' if v.proxy else 'not on record'})"
         for v in findings.variables
     ]
     return [f"{text}.", f"Chart review was used to establish {listed(checked)}."]
@@ -84,8 +86,8 @@ def _reviews(findings: Findings) -> list[str]:
         )
     if flow.unobtainable:
         sentences.append(
-            f"{count(flow.unobtainable, 'chart')} could not be obtained; such charts were taken to be "
-            f"missing at random within their stratum, and {count(findings.replaced, 'replacement')} drawn."
+            f"They could not obtain {count(flow.unobtainable, 'chart')}, taken to be missing at random "
+            f"within strata, which led to {count(findings.replaced, 'replacement')}."
         )
     if findings.corrected:
         sentences.append(

@@ -41,6 +41,12 @@ MISSING = {
     "indicator": "Keep them, with a term for missing",
 }
 REVIEWS = {"validated": "Reviewed", "unobtainable": "Unobtainable", "ineligible": "Ineligible"}
+EVENTS = {
+    "wave.drawn": "Wave drawn",
+    "replacement.drawn": "Replacement drawn",
+    "wave.complete": "Wave complete",
+    "study.complete": "Study complete",
+}
 ACTIONS = {
     "study.create": "Created the study",
     "study.change": "Changed the study",
@@ -62,12 +68,26 @@ ACTIONS = {
     "member.set": "Gave a role",
     "member.remove": "Removed a member",
     "link.issue": "Made a sign-in link",
+    "redcap.connect": "Connected REDCap",
+    "redcap.disconnect": "Disconnected REDCap",
+    "redcap.map": "Mapped REDCap's fields",
+    "fhir.set": "Set the FHIR system",
+    "webhook.add": "Added a webhook",
+    "webhook.remove": "Removed a webhook",
+    "webhook.retry": "Sent a delivery again",
     "simulation.submit": "Started a simulation",
     "simulation.cancel": "Cancelled a simulation",
     "simulation.delete": "Deleted a simulation",
 }
 #: Digests and the like, which only `multiwave verify` has a use for.
-_TECHNICAL = {"revision", "seal", "digest", "spec", "listed", "token", "simulation"}
+_TECHNICAL = {"revision", "seal", "digest", "spec", "listed", "token", "simulation", "webhook", "delivery"}
+
+
+def choices(variable: design.Variable) -> dict[str, str]:
+    """A variable's answers, with the words that a reviewer sees."""
+    if variable.labels == ["0", "1"]:
+        return {"0": "0 (no)", "1": "1 (yes)"}
+    return {label: label for label in variable.labels or []}
 
 
 def answer(variable: design.Variable, values: dict[str, design.Value]) -> str:

@@ -101,8 +101,8 @@ class Pages:
         self._right, self._public = right, public
         self.router = APIRouter(prefix="/studies/{study_id}" if right else "", include_in_schema=False)
 
-    def get(self, path: str, *, back: View | None = None) -> Callable[[View], View]:
-        return self._route("GET", path, back, _FORM_BYTES)
+    def get(self, path: str) -> Callable[[View], View]:
+        return self._route("GET", path, None, _FORM_BYTES)
 
     def post(
         self, path: str, *, back: View | None = None, max_bytes: int = _FORM_BYTES

@@ -124,6 +124,11 @@ class Visit:
         forwarded = self.request.headers.get("x-forwarded-proto") == "https"
         return "https" if forwarded else self.request.scope["scheme"]
 
+    @property
+    def origin(self) -> str:
+        """This server's address, as the browser knows it."""
+        return f"{self.scheme}://{self.request.url.netloc}"
+
     def set_cookie(self, response: Response, kind: str, value: str, max_age: int | None = None) -> Response:
         """An empty value removes it."""
         response.set_cookie(

@@ -12,6 +12,7 @@ from multiwave.store.tables import now
 from multiwave.workflow import waves
 from multiwave.workflow.access import Actor, Right
 from multiwave.workflow.columns import info_of
+from multiwave.workflow.events import status_of
 from multiwave.workflow.results import discreet
 from multiwave.workflow.service import OpenStudy, Service
 
@@ -45,7 +46,7 @@ class Findings:
         self.spec, self.cohort = study.snapshot.spec, info_of(study.snapshot)
         self.variables = self._ledger.codebook.variables
         self.targets = list(self._ledger.codebook.targets)
-        self.locked, self.splits = self._ledger.locked, len(self._ledger.strata.splits)
+        self.status, self.splits = status_of(self._ledger), len(self._ledger.strata.splits)
         self.corrected = sum(version > 1 for version in study.snapshot.versions.values())
         self.replaced = sum(selection.replaces is not None for selection in self._ledger.selections)
         numbers = range(1, len(self._ledger.waves) + 1)

@@ -1,6 +1,17 @@
 """The pages, a module for each part of the site."""
 
-from multiwave.web.pages import account, manage, new_study, people, results, review, simulations, studies
+from multiwave.web.pages import (
+    account,
+    connections,
+    manage,
+    new_study,
+    people,
+    redcap,
+    results,
+    review,
+    simulations,
+    studies,
+)
 
-_MODULES = (account, studies, new_study, review, results, simulations, people, manage)
+_MODULES = (account, studies, new_study, review, results, simulations, people, manage, redcap, connections)
 ROUTERS = [pages.router for module in _MODULES for pages in module.PAGES]

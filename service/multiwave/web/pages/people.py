@@ -14,7 +14,7 @@ PAGES = [managers, users]
 
 
 def _with_link(visit: Visit, template: str, link: sessions.Secret | None, people: object) -> Response:
-    url = link and sign_in_url(f"{visit.scheme}://{visit.request.url.netloc}", link)
+    url = link and sign_in_url(visit.origin, link)
     return visit.render(template, people=people, link=link, url=url)
 
 

@@ -19,6 +19,9 @@ function showWork() {
   let sentAt = -Infinity;
   document.addEventListener("submit", (event) => {
     if (event.defaultPrevented) return;
+    // A query that has not changed only scrolls.
+    const form = event.target;
+    if (form.method === "get" && location.search === `?${new URLSearchParams(new FormData(form))}`) return;
     if (performance.now() - sentAt < 5000) return event.preventDefault();
     sentAt = performance.now();
     working("Working…");
@@ -95,6 +98,8 @@ function runWizard(form) {
       preview.replaceChildren();
     }
   });
+  // Otherwise choosing the same file again, once it is mended, would not count as a change.
+  byId("file").addEventListener("click", (event) => (event.target.value = ""));
   byId("step-file").addEventListener("change", () => {
     preview.replaceChildren();
     if (byId("file").files.length) send("/new/columns", columns, "Reading the file…");

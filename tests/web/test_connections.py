@@ -1,0 +1,99 @@
+"""Setting up REDCap, FHIR and webhooks in a browser, against local stand-ins."""
+
+import json
+
+import pytest
+from standardwebhooks import Webhook
+
+from tests.support.redcap import TOKEN, Redcap
+from tests.support.servers import eventually, ok
+from tests.support.standins import Receiver
+from tests.support.studies import answers
+from tests.web.visitors import Tab, link_for
+
+pytestmark = pytest.mark.sqlite_only
+
+
+@pytest.fixture
+def standins():
+    with Redcap() as redcap, Receiver() as receiver:
+        yield redcap, receiver
+
+
+def downloaded(tab, name):
+    with tab.page.expect_download() as download:
+        tab.page.get_by_role("link", name=name).click()
+    return download.value.path().read_bytes()
+
+
+def test_a_wave_goes_through_redcap_and_is_announced(server, study, standins, browser):
+    (redcap, receiver), listed = standins, study.listed()
+    redcap.about["project_title"] = "<b>Charts</b>"
+    tab = Tab(browser, link_for(server, "admin")).sign_in()
+    tab.page.goto(f"{server.url}/studies/{study.id}/webhooks")
+    tab.field("Address to call").fill(receiver.url)
+    tab.press("Add the webhook")
+    verifier = Webhook(tab.field("Signing secret").input_value())
+
+    tab.follow("REDCap")
+    redcap.load_dictionary(downloaded(tab, "the data dictionary"))
+    assert all(
+        subject.encode() in content for content in [downloaded(tab, "the import file")] for subject in listed
+    )
+    tab.field("REDCap's API address").fill(redcap.url)
+    tab.field("API token").fill("short")
+    tab.press("Connect")
+    tab.sees("not a REDCap API token")
+    tab.check("redcap-refused")
+    tab.field("API token").fill(TOKEN)
+    tab.press("Connect")
+    tab.sees("Connected to <b>Charts</b>")
+    assert TOKEN not in tab.page.content()
+    eventually(lambda: len(redcap.waiting()) == 40)
+    for answer in answers(listed):
+        redcap.complete(answer["mrn"], smoker=answer["smoker"])
+    redcap.complete(listed[0], smoker=7)
+    tab.press("Sync now")
+    tab.sees("1 record to look at")
+    tab.sees(listed[0])
+    tab.check("redcap")
+    assert ok(study.get())["reviewed"] == 39
+
+    tab.follow("REDCap fields")
+    tab.field("Codes of smoker").fill("7 = 1")
+    tab.field("REDCap's field for mrn").fill("record_id")
+    tab.field("Instance: first, last or a number").fill("2")
+    tab.press("Save the mapping")
+    tab.sees("The mapping is saved.")
+    tab.check("redcap-mapping")
+    tab.field("Instance: first, last or a number").fill("")
+    with tab.page.expect_navigation():
+        tab.press("Save the mapping")
+    mapping = ok(study.get("/redcap/mapping"))
+    assert (mapping["fields"], mapping["codes"]) == ({"record_id": "mrn"}, {"smoker": {"7": "1"}})
+    eventually(lambda: [row["status"] for row in ok(study.get("/deliveries"))] == ["delivered"] * 2)
+    assert (
+        verifier.verify(receiver.requests[0].body, receiver.requests[0].headers)["data"]["study_id"]
+        == study.id
+    )
+
+    tab.follow("FHIR")
+    tab.field("Identifier system").fill("urn:oid:1.2.3")
+    tab.press("Save the system")
+    tab.sees("Their IDs are under urn:oid:1.2.3")
+    tab.check("fhir")
+    members = json.loads(downloaded(tab, "Download wave 1"))["member"]
+    assert [m["entity"]["identifier"] for m in members] == [
+        {"system": "urn:oid:1.2.3", "value": s} for s in listed
+    ]
+    tab.follow("Webhooks")
+    tab.sees("Wave complete: wave 1")
+    tab.check("webhooks")
+    tab.page.get_by_role("button", name="Send again").first.click()
+    eventually(lambda: len(receiver.accepted) == 3)
+    tab.press("Remove")
+    tab.sees("The webhook is removed.")
+    tab.follow("REDCap")
+    tab.press("Disconnect")
+    tab.sees("Disconnected.")
+    assert not ok(study.get("/redcap"))["connected"]
