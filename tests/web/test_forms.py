@@ -41,7 +41,8 @@ def test_choices_make_the_formula_of_each_family(server, api):
             "diet[fair] and diet[good]",
         ),
     ]:
-        assert f"{formula} Designed for {targets} Reviewers" in words(
+        event = "The event sick is 1 " if "sick" in formula else ""
+        assert f"{formula} {event}Designed for {targets} Reviewers" in words(
             visitor.post("/new/preview", file, **form)
         )
     for form, cause in [
@@ -65,6 +66,17 @@ def test_choices_make_the_formula_of_each_family(server, api):
     assert (detail["spec"]["show_columns"], detail["spec"]["predictors"]) == (["site"], ["years"])
     visitor.post(f"/studies/{study.id}/plan/draw")
     assert re.search("MRN\\d+ (north|south)", words(visitor.get(f"/studies/{study.id}/review")))
+
+
+def test_the_reference_level_settles_the_event_and_the_terms(server):
+    visitor, file = Visitor(server), FILE.write_csv().encode()
+    assert 'value="south\tnorth">Against south' in visitor.post("/new/columns", file).text
+    for more, expected in [
+        ({"use_1": "", "use_4": "outcome"}, "The event site is south"),
+        ({"use_1": "", "use_4": "outcome", "levels_4": "south\tnorth"}, "The event site is north"),
+        ({"use_4": "exposure", "checked_4": "yes", "levels_4": "south\tnorth"}, "smoker and site[north]"),
+    ]:
+        assert expected in words(visitor.post("/new/preview", file, **choose(**more)))
 
 
 def test_a_large_file_is_read_from_disk_whole(server):

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from multiwave.plots.svg import ACCENT, MUTED, Axis, Canvas
+from multiwave.plots.svg import ACCENT, MUTED, Axis, Canvas, tick_text
 
-_WIDTH, _HEIGHT, _LEFT, _BOTTOM = 520, 300, 72, 252
+_WIDTH, _HEIGHT, _LEFT, _BOTTOM = 520, 300, 84, 252
 _MOST_POINTS = 2_000
 
 
@@ -15,10 +15,10 @@ def _plane(
     x, y = Axis(xs, _LEFT, _WIDTH - 26, ticks=6), Axis(ys, _BOTTOM, 14, ticks=5)
     for tick in x.ticks:
         canvas.line(x(tick), y.start, x(tick), y.end)
-        canvas.text(x(tick), _BOTTOM + 17, f"{tick:,g}", "middle", MUTED)
+        canvas.text(x(tick), _BOTTOM + 17, tick_text(tick), "middle", MUTED)
     for tick in y.ticks:
         canvas.line(x.start, y(tick), x.end, y(tick))
-        canvas.text(_LEFT - 7, y(tick) + 4, f"{tick:g}", "end", MUTED)
+        canvas.text(_LEFT - 7, y(tick) + 4, tick_text(tick), "end", MUTED)
     canvas.text((x.start + x.end) / 2, _HEIGHT - 8, x_name, "middle", MUTED)
     canvas.text(-(y.start + y.end) / 2, 13, y_name, "middle", MUTED, transform="rotate(-90)")
     return canvas, x, y

@@ -59,3 +59,9 @@ class Canvas:
 
 def shorten(text: str, most: int) -> str:
     return text if len(text) <= most else text[: most - 1] + "…"
+
+
+def tick_text(value: float) -> str:
+    """Without an exponent, unless that takes too much room."""
+    plain = f"{value:,.6f}".rstrip("0").rstrip(".")
+    return plain if abs(value) < 1e7 and math.isclose(round(value, 6), value) else f"{value:g}"

@@ -75,7 +75,7 @@ def agreement(variable: VariableAgreement) -> Markup:
     for measure in variable.measures:
         label = wording.AGREEMENT[measure.name]
         if measure.level is not None and variable.type != "binary":
-            label += f": {measure.level}"
+            label = f"{measure.name.upper() if measure.name in ('ppv', 'npv') else label}: {measure.level}"
         points = None
         # Shares and errors have no axis in common, so a mixed list draws the errors alone.
         if measure.estimate is not None and wording.is_share(measure) == shares:

@@ -46,7 +46,9 @@ def _columns(visit: Visit) -> list[_Choice]:
             break
         checked, factor = bool(visit.text(f"checked-{i}")), bool(visit.text(f"factor-{i}"))
         name = (visit.text(f"name-{i}") if checked else "") or column
-        declared = {"type": "categorical"} if factor else {}
+        declared: dict[str, Any] = {"type": "categorical"} if factor else {}
+        if levels := visit.text(f"levels-{i}"):
+            declared["levels"] = levels.split("\t")
         use, strata = visit.text(f"use-{i}"), visit.text(f"strata-{i}")
         choices.append(_Choice(name, column, use, checked, factor, declared, strata))
     return choices
@@ -108,6 +110,9 @@ def spec_from(visit: Visit) -> design.StudySpec:
             "model": {"family": family, "formula": formula},
             "validated": [{"name": c.name, "proxy": c.column, **c.declared} for c in choices if c.checked],
             "targets": targets or (None if typed else exposures) or None,
+            "levels": {
+                c.name: c.declared["levels"] for c in choices if "levels" in c.declared and not c.checked
+            },
             "strata": strata or "auto",
             "budget": visit.whole("budget", "the number of charts"),
             "waves": visit.whole("waves", "the number of waves"),

@@ -115,5 +115,5 @@ def facts(value: object) -> str:
 def cause(refusal: object) -> str:
     """A refusal as a sentence, with its advice to scripts turned into advice about the forms."""
     text = str(refusal).partition('; set "missing" to')
-    advice = "; fill it in, or choose what to do “If a value is missing”" if text[1] else ""
+    advice = "; fill it in, or change the choice under “If a value is missing”" if text[1] else ""
     return sentence(re.sub(r"set `(\w+)`", r"under “How to read the file”, set \1", text[0]) + advice)

@@ -12,10 +12,15 @@ from multiwave.workflow.cohorts import Source
 from multiwave.workflow.columns import only_shown
 from multiwave.workflow.service import Service
 
+_FEW_LEVELS = 30
+
 
 @dataclass(frozen=True)
 class ColumnProfile:
-    """A column at a glance. `unique` means that it could be the subjects' ID."""
+    """A column at a glance. `unique` means that it could be the subjects' ID.
+
+    `levels` are its words in their default order, if it has a few.
+    """
 
     name: str
     numeric: bool
@@ -23,6 +28,7 @@ class ColumnProfile:
     missing: int
     unique: bool
     examples: list[str]
+    levels: list[str]
 
 
 @dataclass(frozen=True)
@@ -34,9 +40,10 @@ class FileProfile:
 
 @dataclass(frozen=True)
 class Rehearsal:
-    """How a study would begin."""
+    """How a study would begin. `event` is the value of a two-valued outcome that the model counts."""
 
     subjects: int
+    event: str | None
     codebook: design.Codebook
     allocation: list[design.AllocationRow]
     warnings: list[str]
@@ -53,6 +60,7 @@ def _profile(column: pl.Series) -> ColumnProfile:
     present = column.drop_nulls()
     distinct = present.n_unique()
     examples = present.head(1000).unique(maintain_order=True).head(3).sort().to_list()
+    worded = column.dtype == pl.String and 2 <= distinct <= _FEW_LEVELS
     return ColumnProfile(
         name=column.name,
         numeric=column.dtype.is_numeric(),
@@ -60,6 +68,7 @@ def _profile(column: pl.Series) -> ColumnProfile:
         missing=column.null_count(),
         unique=distinct == len(column) and not column.dtype.is_float(),
         examples=[_example(value) for value in examples],
+        levels=sorted(present.unique(), key=lambda word: (word.casefold(), word)) if worded else [],
     )
 
 
@@ -78,7 +87,17 @@ def rehearse(spec: design.StudySpec, source: Source, options: intake.ReadOptions
     cohort = design.Cohort(spec, table.frame, table.rows)
     wave = design.draw(design.start(spec, cohort), cohort)
     warnings = [*table.warnings, *cohort.warnings, *wave.warnings]
-    return Rehearsal(cohort.size, cohort.codebook, wave.allocation, warnings)
+    return Rehearsal(cohort.size, _event(cohort), cohort.codebook, wave.allocation, warnings)
+
+
+def _event(cohort: design.Cohort) -> str | None:
+    outcome = cohort.spec.model.parsed.outcome
+    if outcome is None or outcome.kind != "name":
+        return None
+    coding = {**cohort.codings, **{variable.name: variable for variable in cohort.variables}}[outcome.value]
+    if len(coding.numbers) != 2 or not coding.labels:
+        return None
+    return f"{outcome.value} is {coding.labels[coding.numbers.index(max(coding.numbers))]}"
 
 
 def begin(

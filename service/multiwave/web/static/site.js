@@ -87,6 +87,7 @@ function runWizard(form) {
     for (const control of kept ? columns.querySelectorAll("input, select") : []) {
       if (control.type === "checkbox") control.checked = kept.has(control.name);
       else control.value = kept.get(control.name) ?? control.value;
+      if (control.selectedIndex < 0) control.selectedIndex = 0;
     }
     focusMarked(preview.firstChild ? preview : columns);
   }
