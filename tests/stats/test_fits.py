@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 
-from multiwave.stats import glm
+from multiwave.stats import cox, glm
 from multiwave.stats.cox import RiskSets
 from multiwave.stats.newton import ridge
 
@@ -86,3 +86,20 @@ def test_a_frozen_baseline_gives_the_scores_of_untied_data():
     accrued = centred * frozen.hazard[step] - frozen.drift[:, step]
     scores = event * (centred - frozen.mean[:, step]) - np.exp(beta @ centred) * accrued
     assert scores == pytest.approx(risk_sets.scores(beta))
+
+
+@pytest.mark.parametrize("coarseness", [1e-9, 0.05, 1], ids=["untied", "tied", "few times"])
+def test_cutting_cox_data_into_segments_changes_nothing(monkeypatch, coarseness):
+    x, _, weights, offset = arrays()
+    rng = np.random.default_rng(3)
+    time, event = np.ceil(rng.exponential(size=300) / coarseness), rng.choice([0, 0, 0.4, 1], 300)
+    whole = RiskSets(x[1:], time, event, weights, offset)
+    monkeypatch.setattr(cox, "_SEGMENT", 4)
+    cut = RiskSets(x[1:], time, event, weights, offset)
+    assert len(cut.segments) > 2
+    fit, rows = whole.fit(), np.array([250, 3, 17])
+    assert cut.fit().beta == pytest.approx(fit.beta)
+    assert cut.fit().inverse == pytest.approx(fit.inverse)
+    assert cut.scores(fit.beta) == pytest.approx(whole.scores(fit.beta))
+    assert cut.scores(fit.beta, rows) == pytest.approx(whole.scores(fit.beta)[:, rows])
+    assert cut.baseline(fit.beta).drift == pytest.approx(whole.baseline(fit.beta).drift)

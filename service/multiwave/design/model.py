@@ -64,7 +64,7 @@ class Data:
     def scores(self, beta: Floats, rows: Rows = slice(None)) -> Floats:
         """Each subject's score, unweighted."""
         if self.family == "cox":
-            return self._risk_sets.scores(beta)[:, rows]
+            return self._risk_sets.scores(beta, rows)
         x = self.x[:, rows]
         eta = beta @ x + (0 if self.offset is None else self.offset[rows])
         return x * (self.y[rows] - glm.FAMILIES[self.family].mean(eta))

@@ -4,15 +4,18 @@ Of d events tied at one time, the j-th (from 0) sees a risk set from which the s
 the tied subjects has left. Event indicators may be fractional, as imputed ones are.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from multiwave.stats.arrays import Floats, Ints, blocks
+from multiwave.stats.arrays import BLOCK, Floats, Ints, Rows
 from multiwave.stats.glm import capped_exp
 from multiwave.stats.newton import Fit, magnitudes, maximise
 
 _GRID = 512
+_SEGMENT = 2 * BLOCK
 
 
 @dataclass(frozen=True)
@@ -34,22 +37,15 @@ class Baseline:
         return np.searchsorted(self.times, time, side="right")
 
 
-class RiskSets:
-    """Subjects sorted by falling time, so that each risk set is a prefix."""
+class _Segment:
+    """Some subjects in order of falling time, so that each risk set is a prefix. No tie is cut in two."""
 
     def __init__(
-        self, x: Floats, time: Floats, event: Floats, weights: Floats | None, offset: Floats | None
+        self, x: Floats, time: Floats, event: Floats, weights: Floats, offset: Floats | float
     ) -> None:
-        self.order = np.argsort(-time)
-        self.centre = x.mean(axis=1)
-        self.x = x.take(self.order, axis=1)
-        self.x -= self.centre[:, None]
-        self.event = event[self.order]
-        self.weights = np.ones(len(time)) if weights is None else weights[self.order]
-        self.offset = 0.0 if offset is None else offset[self.order]
-        time = time[self.order]
+        self.x, self.event, self.weights, self.offset = x, event, weights, offset
         #: Positions of the events, and where each distinct event time begins among them.
-        self.events = np.flatnonzero(self.event > 0)
+        self.events = np.flatnonzero(event > 0)
         event_times = time[self.events]
         self.first = np.flatnonzero(np.diff(event_times, prepend=np.inf))
         self.times = event_times[self.first]
@@ -59,79 +55,137 @@ class RiskSets:
         #: The last subject at risk at each event time.
         self.last = np.searchsorted(-time, -self.times, side="right") - 1
         self.spans = np.diff(self.last, prepend=-1, append=len(time) - 1)
-        self.mass = (self._by_time((self.weights * self.event)[self.events]) / self.ties)[self.tie]
+        self.mass = (self.by_time((weights * event)[self.events]) / self.ties)[self.tie]
 
-    def _by_time(self, values: Floats) -> Floats:
-        return np.add.reduceat(values, self.first, axis=-1) if len(self.first) else values
+    def by_time(self, values: Floats) -> Floats:
+        return np.add.reduceat(values, self.first, axis=-1) if len(self.first) < len(self.events) else values
 
-    def _at_risk(self, values: Floats) -> Floats:
-        """The sum of `values` over each event's risk set."""
-        totals = np.cumsum(values)[self.last]
+    def at_risk(self, values: Floats) -> Floats:
+        """For each row of `values`, its sum over this segment's part of each event's risk set."""
+        totals = np.cumsum(values, axis=1).take(self.last, axis=1)
         if len(self.first) == len(self.events):
             return totals
-        tied = self._by_time(values[self.events] * self.event[self.events])
-        return totals[self.tie] - self.left * tied[self.tie]
+        tied = self.by_time(values.take(self.events, axis=1) * self.event[self.events])
+        return totals.take(self.tie, axis=1) - self.left * tied.take(self.tie, axis=1)
 
-    def _accrued(self, jumps: Floats) -> Floats:
-        """For each subject, the sum of `jumps` over the events at which it was at risk."""
-        totals = np.repeat(np.append(np.cumsum(self._by_time(jumps)[::-1])[::-1], 0.0), self.spans)
+    def accrued(self, jumps: Floats) -> Floats:
+        """For each subject, the sum of `jumps` over this segment's events at which it was at risk."""
+        totals = np.repeat(np.append(np.cumsum(self.by_time(jumps)[::-1])[::-1], 0.0), self.spans)
         if len(self.first) < len(self.events):
-            totals[self.events] -= self.event[self.events] * self._by_time(jumps * self.left)[self.tie]
+            totals[self.events] -= self.event[self.events] * self.by_time(jumps * self.left)[self.tie]
         return totals
 
-    def _moments(self, beta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """Each subject's linear predictor and weighted risk; each event's total risk and risk-set mean."""
-        eta = beta @ self.x + self.offset
-        risk = self.weights * capped_exp(eta)
-        total = self._at_risk(risk)
-        means = np.empty((len(self.x), len(total)))
-        for mean, row in zip(means, self.x, strict=True):
-            np.divide(self._at_risk(risk * row), total, out=mean)
-        return eta, risk, total, means
+
+@dataclass(frozen=True)
+class _Moments:
+    """A segment at some beta: by subject, `eta` and weighted `risk`; by event, `total` risk and `means`."""
+
+    segment: _Segment
+    eta: Floats
+    risk: Floats
+    total: Floats
+    means: Floats
+
+    @property
+    def jumps(self) -> Floats:
+        return self.segment.mass / self.total
+
+
+class RiskSets:
+    """Survival data, sorted by falling time and cut into segments that fit the processor's cache."""
+
+    def __init__(
+        self, x: Floats, time: Floats, event: Floats, weights: Floats | None, offset: Floats | None
+    ) -> None:
+        self.order = np.argsort(time)[::-1]
+        self.centre = x.mean(axis=1)
+        time = time[self.order]
+        cuts = len(time) - np.searchsorted(time[::-1], time[_SEGMENT::_SEGMENT], side="right")
+        self.places = [slice(*ends) for ends in pairwise(sorted({0, *cuts.tolist(), len(time)}))]
+        self.segments = [
+            _Segment(
+                x.take(rows := self.order[place], axis=1) - self.centre[:, None],
+                time[place],
+                event[rows],
+                np.ones(len(rows)) if weights is None else weights[rows],
+                0.0 if offset is None else offset[rows],
+            )
+            for place in self.places
+        ]
+        self.scale = magnitudes(x[:, :BLOCK] - self.centre[:, None])
+
+    def _moments(self, beta: Floats) -> Iterator[_Moments]:
+        later = np.zeros((len(beta) + 1, 1))
+        for segment in self.segments:
+            eta = beta @ segment.x + segment.offset
+            risk = segment.weights * capped_exp(eta)
+            weighted = np.concatenate([risk[None], risk * segment.x])
+            sums = segment.at_risk(weighted) + later
+            later = later + weighted.sum(axis=1, keepdims=True)
+            yield _Moments(segment, eta, risk, sums[0], sums[1:] / sums[0])
 
     def likelihood(self, beta: Floats) -> tuple[float, Floats, Floats]:
         """The log partial likelihood, score and information at `beta`."""
-        eta, risk, total, means = self._moments(beta)
-        expected, observed = risk * self._accrued(self.mass / total), self.weights * self.event
-        second = np.zeros((len(beta), len(beta)))
-        for rows in blocks(len(eta)):
-            second += (self.x[:, rows] * expected[rows]) @ self.x[:, rows].T
-        information = second.copy()
-        for rows in blocks(len(total)):
-            information -= (means[:, rows] * self.mass[rows]) @ means[:, rows].T
+        value, score = 0.0, np.zeros(len(beta))
+        later, second, between = np.zeros((3, len(beta), len(beta)))
+        for at in self._moments(beta):
+            segment, x, jumps = at.segment, at.segment.x, at.jumps
+            observed = segment.weights * segment.event
+            value += observed @ at.eta - segment.mass @ np.log(at.total)
+            score += x @ observed - at.means @ segment.mass
+            # Subjects of earlier segments, whose times are later, are at risk at all of this one's events.
+            second += (x * (at.risk * segment.accrued(jumps))) @ x.T + jumps.sum() * later
+            between += (at.means * segment.mass) @ at.means.T
+            if segment is not self.segments[-1]:
+                later += (x * at.risk) @ x.T
+        information = second - between
         # A column that is constant within every risk set leaves only rounding error.
         flat = information.diagonal() <= 1e-13 * second.diagonal()
         information[flat] = information[:, flat] = 0
-        value = float(observed @ eta - self.mass @ np.log(total))
-        return value, self.x @ (observed - expected), information
+        return value, score, information
 
     def fit(self, penalty: Floats | None = None, start: Floats | None = None, tolerance: float = 1e-6) -> Fit:
-        start = np.zeros(len(self.x)) if start is None else start
-        return maximise(self.likelihood, start, magnitudes(self.x), penalty, tolerance)
+        start = np.zeros(len(self.centre)) if start is None else start
+        return maximise(self.likelihood, start, self.scale, penalty, tolerance)
 
-    def scores(self, beta: Floats) -> Floats:
-        """Unweighted score residuals, in the subjects' original order."""
-        eta, _, total, means = self._moments(beta)
-        jumps, risk = self.mass / total, capped_exp(eta)
-        martingale = self.event - risk * self._accrued(jumps)
-        scores = np.empty_like(self.x)
-        for result, row, mean in zip(scores, self.x, means, strict=True):
-            score = row * martingale + risk * self._accrued(jumps * mean)
-            score[self.events] -= self.event[self.events] * (self._by_time(mean) / self.ties)[self.tie]
-            result[self.order] = score
-        return scores
+    def scores(self, beta: Floats, rows: Rows = slice(None)) -> Floats:
+        """Unweighted score residuals of `rows`, which are counted in the subjects' original order."""
+        wanted = np.zeros(len(self.order), dtype=bool)
+        wanted[rows] = True
+        subjects, scores, exposures = [], [], []
+        # What the events of the segments still to come add, the hazard first, is known only at the end.
+        passed = np.zeros((len(beta) + 1, 1))
+        for at, place in zip(self._moments(beta), self.places, strict=True):
+            segment, kept = at.segment, np.flatnonzero(wanted[self.order[place]])
+            steps = np.concatenate([at.jumps[None], at.jumps * at.means])
+            passed = passed + steps.sum(axis=1, keepdims=True)
+            if not len(kept):
+                continue
+            mean = np.zeros_like(segment.x)
+            mean[:, segment.events] = (segment.by_time(at.means) / segment.ties)[:, segment.tie]
+            subjects.append(self.order[place][kept])
+            scores.append((segment.event * (segment.x - mean))[:, kept])
+            accrued = np.array([segment.accrued(step)[kept] for step in steps]) - passed
+            exposures.append((segment.x[:, kept], capped_exp(at.eta[kept]), accrued))
+        for score, (x, risk, accrued) in zip(scores, exposures, strict=True):
+            score -= risk * (x * (accrued[0] + passed[0]) - (accrued[1:] + passed[1:]))
+        found = np.concatenate(subjects)
+        ascending = np.concatenate(scores, axis=1)[:, np.argsort(found)]
+        return ascending if isinstance(rows, slice) else ascending[:, np.searchsorted(np.sort(found), rows)]
 
     def baseline(self, beta: Floats) -> Baseline:
         """The step functions at `beta`, thinned to a grid that is quick to search."""
-        if not len(self.events):
+        times = np.concatenate([segment.times for segment in self.segments])[::-1]
+        if not len(times):
             nothing = np.zeros((len(beta), 1))
-            return Baseline(self.times, self.centre, np.zeros(1), nothing, nothing)
-        _, _, total, means = self._moments(beta)
-        jumps = self.mass / total
-        steps = np.concatenate([jumps[None], jumps * means])
-        running = np.cumsum(self._by_time(steps)[:, ::-1], axis=1)
-        kept = slice(None, None, -(-len(self.times) // _GRID))
-        running = np.concatenate([np.zeros((len(running), 1)), running[:, kept]], axis=1)
-        mean = (self._by_time(means) / self.ties)[:, ::-1][:, kept]
+            return Baseline(times, self.centre, np.zeros(1), nothing, nothing)
+        steps, means = [], []
+        for at in self._moments(beta):
+            steps.append(at.segment.by_time(np.concatenate([at.jumps[None], at.jumps * at.means])))
+            means.append(at.segment.by_time(at.means) / at.segment.ties)
+        kept = slice(None, None, -(-len(times) // _GRID))
+        running = np.cumsum(np.concatenate(steps, axis=1)[:, ::-1], axis=1)[:, kept]
+        running = np.concatenate([np.zeros((len(running), 1)), running], axis=1)
+        mean = np.concatenate(means, axis=1)[:, ::-1][:, kept]
         mean = np.concatenate([mean[:, :1], mean], axis=1)
-        return Baseline(self.times[::-1][kept].copy(), self.centre, running[0], mean, running[1:])
+        return Baseline(times[kept].copy(), self.centre, running[0], mean, running[1:])
