@@ -43,6 +43,10 @@ class InvalidInput(MultiwaveError):
     """The input is wrong in itself (HTTP 422)."""
 
 
+class UnusableReview(InvalidInput):
+    """A stored review has a value that a model cannot use. The message names its subject."""
+
+
 class Conflict(MultiwaveError):
     """The input is sound, but the study's state forbids it (HTTP 409)."""
 

@@ -181,3 +181,24 @@ def test_numbers_with_a_unit_are_not_taken_for_a_factor():
     weights = PEOPLE.with_columns(age=pl.format("{} kg", (70 + 5 * pl.col("age")).cast(int)))
     with pytest.raises(InvalidInput, match=r"row 1, column 'age': '\d+ kg' is not a number"):
         new_study(truth=weights)
+
+
+def test_unfinished_redcap_forms_do_not_pass_for_reviews():
+    study = new_study()
+    records = [record | {"review_complete": 2} for record in batch(study, 3)]
+    with pytest.raises(InvalidInput, match="column 'review_complete': it marks some forms as unfinished"):
+        study.record([*records[:2], records[2] | {"review_complete": 0}])
+    assert study.record(records).accepted == 3
+
+
+def test_an_id_column_named_like_a_pattern_is_only_a_name():
+    cohort = PEOPLE.drop("x", "id").with_columns(PEOPLE["id"].alias("^m.*$"))
+    study = Study(spec(id_column="^m.*$"), cohort)
+    assert study.record([{"^m.*$": study.pending[0], "x": 1}]).accepted == 1
+
+
+def test_a_worded_outcome_says_which_word_is_the_event():
+    worded = PEOPLE.with_columns(pl.col("y").replace_strict([0, 1], ["control", "case"]))
+    assert "The event is 'control'" in new_study(truth=worded).warnings[0]
+    declared = new_study(truth=worded, levels={"y": ["control", "case"]})
+    assert numbers(declared.estimate("naive")) == pytest.approx(numbers(new_study().estimate("naive")))

@@ -176,6 +176,12 @@ class Cohort:
         for variable in self.uncertain:
             self.values[variable.name] = self._stand_in(variable)
         self._check_values(source)
+        outcome = self.model.outcome.name
+        if (coding := codings.get(outcome)) and coding.text and coding.labels:
+            self.warnings.append(
+                f"The event is {quote(coding.labels[1])}, the second level of {quote(outcome)}. "
+                "To make it the other, declare the levels in the other order."
+            )
         for name in dict.fromkeys(variable.proxy for variable in self.variables if variable.proxy):
             if count := np.isnan(self.columns[name]).sum():
                 self.warnings.append(f"Subjects with no usable value of the proxy {quote(name)}: {count}.")

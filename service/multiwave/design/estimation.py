@@ -14,7 +14,7 @@ from multiwave.design.progress import unobtainable_warnings
 from multiwave.design.results import Auxiliary, Coefficient, Estimate, Estimator, Variance
 from multiwave.design.sample import Sample, sample_of
 from multiwave.design.spec import require_choice
-from multiwave.errors import Conflict, InvalidInput, quote
+from multiwave.errors import Conflict, UnusableReview, quote
 from multiwave.stats.arrays import Flags, Floats, Ints, group_squares, group_sums
 from multiwave.stats.newton import Fit
 from multiwave.stats.variance import phase_one, phase_two, regress
@@ -149,7 +149,9 @@ def require_reviews(sample: Sample) -> None:
         raise Conflict("only hand-picked charts have been reviewed, and they cannot speak for the cohort")
     for _, wrong, cause in sample.cohort.model.objections(sample.values):
         subject = sample.cohort.ids_at(sample.rows[sample.eligible][wrong])[0]
-        raise InvalidInput(f"for subject {quote(subject)}, {cause}; correct the review or change the formula")
+        raise UnusableReview(
+            f"for subject {quote(subject)}, {cause}; correct the review or change the formula"
+        )
 
 
 def _naive(cohort: Cohort) -> tuple[Fit, Floats, Floats, list[str]]:

@@ -21,6 +21,8 @@ from multiwave.limits import MAX_FAULTS
 from multiwave.spelling import MISSING
 
 _STATUSES = get_args(ReviewStatus)
+#: REDCap's form statuses other than complete. A server reads such exports before they get here.
+_UNFINISHED = ("0", "1", "0.0", "1.0", "incomplete", "unverified")
 _LACKING = "the value is missing; if the chart does not show it, mark the chart unobtainable"
 
 
@@ -91,6 +93,10 @@ class RecordReader:
                 cause = f"the records lack this column (they have {found})"
                 advice = "" if name == spec.id_column else "; mark a chart that cannot give it unobtainable"
                 faults.append(Fault(cause + advice, column=name))
+        for name in (name for name in extra if name.endswith("_complete")):
+            if any(str(cell).casefold() in _UNFINISHED for cell in self._cells(name)):
+                cause = "it marks some forms as unfinished, and those are not reviews: leave their rows out"
+                faults.append(Fault(cause, column=name))
         if faults and frame.height:
             raise InvalidInput.listing(faults)
         if extra:

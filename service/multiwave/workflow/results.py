@@ -9,7 +9,7 @@ import polars as pl
 
 from multiwave import design, intake
 from multiwave.design import Auxiliary, Estimator, Variance
-from multiwave.errors import InvalidInput
+from multiwave.errors import InvalidInput, UnusableReview
 from multiwave.workflow import history
 from multiwave.workflow.access import Actor, Right
 from multiwave.workflow.columns import stored_name
@@ -21,8 +21,8 @@ def discreet(study: OpenStudy) -> Iterator[None]:
     """Keep a refusal from naming a subject to a role that sees no IDs."""
     try:
         yield
-    except InvalidInput as error:
-        if Right.REVIEW.held_by(study.role) or not str(error).startswith("for subject "):
+    except UnusableReview:
+        if Right.REVIEW.held_by(study.role):
             raise
         raise InvalidInput(
             "a review has a value that the model cannot use; a statistician can see which"
