@@ -118,18 +118,19 @@ class SimulationResult(BaseModel):
             for row in self.rows
         ]
 
+    def panel(self, figure: str) -> Panel:
+        """One figure of every row, with 95% Monte Carlo intervals."""
+        title, unit, *marks = {
+            "mse_phase2": ("Phase-2 MSE", 1, 0, 0, math.inf),
+            "bias_sd": ("Bias, in SDs", 1, 0, -math.inf, math.inf),
+            "coverage_phase2": ("Phase-2 coverage, %", 100, 95, 0, 100),
+            "srs_charts": ("Charts if drawn at random", 1, 0, 0, self.subjects),
+        }[figure]
+        figures = [getattr(row, figure) for row in self.rows]
+        return Panel(title, [f and (unit * f.value, 1.96 * unit * f.error) for f in figures], *marks)
+
     def to_svg(self) -> str:
-        """The designs side by side, with 95% Monte Carlo intervals."""
-
-        def panel(title: str, name: str, reference: float, unit: float = 1.0) -> Panel:
-            figures = [getattr(row, name) for row in self.rows]
-            return Panel(title, [f and (unit * f.value, 1.96 * unit * f.error) for f in figures], reference)
-
-        panels = [
-            panel("Phase-2 MSE", "mse_phase2", 0),
-            panel("Bias, in SDs", "bias_sd", 0),
-            panel("Phase-2 coverage, %", "coverage_phase2", 95, 100),
-            panel("Charts if drawn at random", "srs_charts", 0),
-        ]
+        """The designs side by side."""
+        panels = map(self.panel, ("mse_phase2", "bias_sd", "coverage_phase2", "srs_charts"))
         title = f"{self.request.runs} simulated studies of {self.subjects} subjects"
         return comparison_svg(title, self.names(), [p for p in panels if any(p.points)])

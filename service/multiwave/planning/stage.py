@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from itertools import repeat
 
 import numpy as np
 import polars as pl
@@ -36,16 +35,16 @@ class Stage:
 
     def reviews(self, subjects: list[str]) -> dict[str, design.Review]:
         """What the reviewers of these charts report."""
-        rows, columns = self.cohort.rows_of(subjects), []
+        rows, columns = self.cohort.rows_of(subjects), list[list[design.Value]]()
         for variable in self.cohort.variables:
             numbers = self.truth[variable.name][rows].tolist()
             levels = variable.levels if variable.text else None
             columns.append([levels[int(number)] for number in numbers] if levels else numbers)
         found: list[dict[str, design.Value]] = [{} for _ in subjects]
         for name, column in zip(self.truth, columns, strict=True):
-            for values, value in zip(found, column, strict=True):
-                values[name] = value
-        reviews = dict(zip(subjects, map(design.Review, repeat("validated"), found), strict=True))
+            for review, value in zip(found, column, strict=True):
+                review[name] = value
+        reviews = {s: design.Review("validated", values) for s, values in zip(subjects, found, strict=True)}
         lost = np.flatnonzero(~self.obtainable[rows])
         return reviews | {subjects[i]: design.Review("unobtainable", {}) for i in lost}
 

@@ -1,5 +1,6 @@
 """Named rows compared in side-by-side panels of dots and whiskers."""
 
+import math
 from dataclasses import dataclass
 
 from multiwave.plots.svg import ACCENT, MUTED, Axis, Canvas, shorten
@@ -14,6 +15,12 @@ class Panel:
     title: str
     points: list[tuple[float, float] | None]
     reference: float
+    #: The quantity's own range, beyond which no whisker is drawn.
+    low: float = -math.inf
+    high: float = math.inf
+
+    def ends(self, point: tuple[float, float]) -> tuple[float, float]:
+        return max(point[0] - point[1], self.low), min(point[0] + point[1], self.high)
 
 
 def comparison_svg(title: str, names: list[str], panels: list[Panel]) -> str:
@@ -26,7 +33,7 @@ def comparison_svg(title: str, names: list[str], panels: list[Panel]) -> str:
         canvas.text(12, y + 4, name)
     for i, panel in enumerate(panels):
         start = left + i * (_PANEL + _GAP)
-        ends = [point[0] + side * point[1] for point in panel.points if point for side in (-1, 1)]
+        ends = [end for point in panel.points if point for end in panel.ends(point)]
         axis = Axis([panel.reference, *ends], start, start + _PANEL, ticks=3)
         canvas.text(start + _PANEL / 2, _TOP - 12, panel.title, "middle", font_weight=600)
         for tick in axis.ticks:
@@ -36,8 +43,7 @@ def comparison_svg(title: str, names: list[str], panels: list[Panel]) -> str:
         for point, y in zip(panel.points, middles, strict=True):
             canvas.line(axis.start, y, axis.end, y, stroke_dasharray="1 3")
             if point:
-                canvas.line(
-                    axis(point[0] - point[1]), y, axis(point[0] + point[1]), y, ACCENT, stroke_width=2
-                )
+                low, high = panel.ends(point)
+                canvas.line(axis(low), y, axis(high), y, ACCENT, stroke_width=2)
                 canvas.add("circle", cx=axis(point[0]), cy=y, r=3.5, fill=ACCENT)
     return canvas.render()

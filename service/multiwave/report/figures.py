@@ -95,10 +95,6 @@ def design_names(result: SimulationResult) -> list[str]:
 
 
 def simulation(result: SimulationResult) -> Markup:
-    def panel(title: str, name: str) -> Panel:
-        figures = [getattr(row, name) for row in result.rows]
-        return Panel(title, [figure and (figure.value, 1.96 * figure.error) for figure in figures], 0)
-
-    panels = [panel("Phase-2 MSE", "mse_phase2"), panel("Charts if drawn at random", "srs_charts")]
+    panels = [result.panel("mse_phase2"), result.panel("srs_charts")]
     title = f"{result.request.runs:,} simulated studies of {result.subjects:,} subjects"
     return Markup(comparison_svg(title, design_names(result), panels))
