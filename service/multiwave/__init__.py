@@ -4,12 +4,15 @@ The names exported here are the public Python interface. Every submodule is inte
 """
 
 from multiwave._version import __version__
+from multiwave.client import AccessDenied, Client, Unavailable
 from multiwave.errors import Conflict, InvalidInput, MultiwaveError, NotFound, TooLarge
 from multiwave.intake import ReadOptions
 from multiwave.planning import simulate
 from multiwave.study import Study
 
 __all__ = [
+    "AccessDenied",
+    "Client",
     "Conflict",
     "InvalidInput",
     "MultiwaveError",
@@ -17,6 +20,7 @@ __all__ = [
     "ReadOptions",
     "Study",
     "TooLarge",
+    "Unavailable",
     "__version__",
     "simulate",
 ]

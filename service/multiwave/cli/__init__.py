@@ -8,7 +8,7 @@ import typer
 from sqlalchemy.exc import DBAPIError
 
 from multiwave._version import __version__
-from multiwave.cli import accounts, demo, maintenance, serve, simulate, studies
+from multiwave.cli import accounts, demo, example, maintenance, serve, simulate, studies
 from multiwave.errors import MultiwaveError
 
 # Typer's own tracebacks can print local variables, which may hold patient values.
@@ -18,6 +18,7 @@ app = typer.Typer(
 
 app.command("serve")(serve.serve)
 app.command("demo")(demo.demo)
+app.command("example")(example.example_command)
 app.command("simulate")(simulate.simulate_command)
 for _name, _verb in studies.COMMANDS.items():
     app.command(_name, rich_help_panel="Through a server")(_verb)

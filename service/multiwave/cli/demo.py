@@ -17,11 +17,9 @@ from rich.console import Console
 from rich.table import Table
 
 from multiwave import intake
-from multiwave.api.server import Server
 from multiwave.errors import MultiwaveError
 from multiwave.planning.demo import demo_study
 from multiwave.settings import Settings
-from multiwave.web import create_site, sign_in_url
 from multiwave.workflow import accounts, sessions
 from multiwave.workflow.access import OPERATOR
 from multiwave.workflow.service import Service
@@ -44,6 +42,8 @@ def demo(
             console.print("\nTo see it in a browser: multiwave demo --pages")
             console.print("To run a study of your own: multiwave serve")
             return
+        from multiwave.web import sign_in_url
+
         link = sign_in_url(url, sessions.issue_link(service, OPERATOR, accounts.ADMIN))
         # As an exception, the signal lets the temporary database be removed.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -90,6 +90,10 @@ def _play(api: httpx.Client, seed: int, console: Console) -> None:
 
 @contextmanager
 def _temporary_server() -> Iterator[tuple[Service, str, httpx.Client]]:
+    # Imported here, so that the other commands start without the web framework.
+    from multiwave.api.server import Server
+    from multiwave.web import create_site
+
     token = secrets.token_urlsafe(32)
     with tempfile.TemporaryDirectory(prefix="multiwave-demo-") as folder:
         settings = Settings(database_url=str(Path(folder) / "demo.db"), admin_token=SecretStr(token), port=0)

@@ -10,10 +10,8 @@ from typing import Annotated
 import typer
 
 from multiwave import logs
-from multiwave.api.server import Server
 from multiwave.cli.options import DatabaseUrl
 from multiwave.settings import Settings
-from multiwave.web import create_site, sign_in_url
 from multiwave.workflow import accounts, sessions
 from multiwave.workflow.access import OPERATOR
 from multiwave.workflow.startup import open_service
@@ -34,6 +32,10 @@ def serve(
     ] = False,
 ) -> None:
     """Migrate the database and serve the pages and the API."""
+    # Imported here, so that the other commands start without the web framework.
+    from multiwave.api.server import Server
+    from multiwave.web import create_site, sign_in_url
+
     settings = Settings.load(host=host, port=port, database_url=database)
     logs.configure(settings.log_level)
     server = Server(settings)

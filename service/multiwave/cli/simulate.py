@@ -12,7 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from multiwave import planning
-from multiwave.errors import InvalidInput, MultiwaveError, quote
+from multiwave.errors import InvalidInput, quote
 from multiwave.spelling import parse_number
 
 Many = list[str] | None
@@ -54,29 +54,25 @@ def simulate_command(
         "strata": strata,
         "estimators": estimator,
     }
-    try:
-        for path in (csv, plot):
-            if path and not path.parent.is_dir():
-                raise InvalidInput(f"there is no folder {quote(path.parent)} to write to")
-        request = {name: _items(values) for name, values in lists.items() if values} | {
-            "scenario": scenario,
-            "parameters": _numbers(parameter),
-            "spec": _read_json(spec) if spec else None,
-            "truth": _pairs(truth),
-            "errors": _assumed(error),
-            "unobtainable": unobtainable,
-            "runs": runs,
-            "seed": seed,
-        }
-        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-        with Progress(*columns, console=errors, transient=True) as bar:
-            task = bar.add_task("Simulating", total=runs)
-            result = planning.simulate(
-                request, cohort, workers, scheduler, lambda done, _: bar.update(task, completed=done)
-            )
-    except MultiwaveError as refusal:
-        errors.print(Text(f"Error: {refusal}"), soft_wrap=True)
-        raise typer.Exit(2) from None
+    for path in (csv, plot):
+        if path and not path.parent.is_dir():
+            raise InvalidInput(f"there is no folder {quote(path.parent)} to write to")
+    request = {name: _items(values) for name, values in lists.items() if values} | {
+        "scenario": scenario,
+        "parameters": _numbers(parameter),
+        "spec": _read_json(spec) if spec else None,
+        "truth": _pairs(truth),
+        "errors": _assumed(error),
+        "unobtainable": unobtainable,
+        "runs": runs,
+        "seed": seed,
+    }
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(*columns, console=errors, transient=True) as bar:
+        task = bar.add_task("Simulating", total=runs)
+        result = planning.simulate(
+            request, cohort, workers, scheduler, lambda done, _: bar.update(task, completed=done)
+        )
     if as_json:
         typer.echo(result.model_dump_json(indent=2))
     else:
