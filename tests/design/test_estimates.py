@@ -218,3 +218,12 @@ def test_a_proxy_may_have_the_validated_name():
     cohort = PEOPLE.select(PHASE_ONE).rename({"x_ehr": "x"})
     same = review(Study(spec(validated=[{"name": "x", "proxy": "x"}]), cohort))
     assert numbers(same.estimate()) == numbers(review(new_study()).estimate())
+
+
+def test_a_few_tenfold_slips_are_set_apart_and_do_not_swamp_the_auxiliaries():
+    slipped = PEOPLE.with_columns(dose_ehr=pl.col("dose") * (1 + 9 * (pl.int_range(pl.len()) % 25 == 0)))
+    study = review(new_study("y ~ dose + age", validated=["dose"], truth=slipped), truth=slipped)
+    fit, whole = study.estimate()["dose"], whole_cohort("y ~ dose + age", families.Binomial)
+    assert 55 <= sum(row.size for row in study.strata if "dose_ehr>" in row.name) < 200
+    assert abs(fit.estimate - whole.params["dose"]) < 2 * fit.se_phase2
+    assert fit.se_phase2 < 0.5 * study.estimate(auxiliary="plug-in", variance="plain")["dose"].se_phase2

@@ -7,6 +7,7 @@ import numpy as np
 from multiwave.design.cohort import Cohort
 from multiwave.design.guard import gross_errors
 from multiwave.design.naive import base_divisions, naive_fit
+from multiwave.design.outliers import tamed_values
 from multiwave.design.spread import target_importance
 from multiwave.design.strata import (
     Condition,
@@ -92,7 +93,7 @@ def auto_strata(cohort: Cohort, budget: int, first_wave: int) -> Strata:
 
 def _variance(cohort: Cohort, rows: Rows, weights: Floats | None) -> Floats:
     """Each subject's variance of influence, up to a constant, summed over the targets."""
-    naive, values = naive_fit(cohort), cohort.values_at(rows)
+    naive, values = naive_fit(cohort), tamed_values(cohort, rows)
     size = cohort.count(rows)
     changes = gross_errors(cohort, naive.influence, values, size)
     for change, variable in zip(changes, cohort.uncertain, strict=False):

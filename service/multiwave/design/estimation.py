@@ -6,7 +6,7 @@ import numpy as np
 
 from multiwave.design.calibration import Calibration, calibrate
 from multiwave.design.cohort import Cohort
-from multiwave.design.guard import reported_variance, stratum_gross_error
+from multiwave.design.guard import FAR_OFF, reported_variance, stratum_gross_error
 from multiwave.design.ledger import Ledger
 from multiwave.design.model import Influence
 from multiwave.design.naive import naive_fit
@@ -65,7 +65,7 @@ def fit_sample(sample: Sample, calibration: Calibration, variance: Variance) -> 
     )
     if variance == "default":
         influence = Influence(cohort.model, fit.beta, fit.inverse, data.baseline(fit.beta))
-        gross = stratum_gross_error(sample, influence)
+        gross = stratum_gross_error(sample, influence, FAR_OFF)
     return Fitted(sample, fit, phase_one(h, w, d), squares, gross)
 
 

@@ -119,7 +119,8 @@ class Chain:
         scale, differs = scale_of(self.cohort, variable), ~np.isclose(truth, proxy, rtol=1e-9, atol=0)
         if variable.proxy is None or not 0 < differs.mean() <= 1 - _MOSTLY_EXACT:
             return _Link(variable, scale, *regress(scale.to(truth), 0, roles.strong, roles.weak, everyone))
-        wrong, _ = regress(differs * 1.0, 2, [0, *roles.oddness], roles.strong[1:] + roles.weak, everyone)
+        others = [j for j in roles.strong[1:] + roles.weak if j not in roles.oddness]
+        wrong, _ = regress(differs * 1.0, 2, [0, *roles.oddness], others, everyone)
         value, sd = regress(scale.to(truth), 0, roles.strong, roles.weak, differs)
         return _Link(variable, scale, value, sd, wrong)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from multiwave.design.cohort import Cohort
 from multiwave.design.model import Influence
+from multiwave.design.outliers import fences, tamed_values
 from multiwave.design.sample import Sample
 from multiwave.design.scales import scale_of
 from multiwave.design.suspicion import suspicion
@@ -19,12 +20,17 @@ from multiwave.stats.arrays import Floats, Ints, group_means, group_sums
 #: Imagined errors in each family of strata: when allocating, and in a reported variance.
 ALLOCATION_ERRORS = 2.0
 VARIANCE_ERRORS = 0.5
+#: In a reported variance, the SDs by which an imagined error moves a proxy that has far-out values.
+FAR_OFF = 1.5
 
 
-def gross_errors(cohort: Cohort, influence: Influence, values: Values, size: int) -> list[Floats]:
+def gross_errors(
+    cohort: Cohort, influence: Influence, values: Values, size: int, far_off: float = 1
+) -> list[Floats]:
     """For each validated variable in the model, each subject's squared change in influence were it wrong.
 
-    A level is changed to each other level. A continuous value is moved by one SD either way.
+    A level is changed to each other level. A continuous value is moved either way by one SD, or by
+    `far_off` of them if its proxy has far-out values.
     """
     influence_at = influence.given(values, size)
     actual, changes = influence_at({}), list[Any]()
@@ -37,24 +43,24 @@ def gross_errors(cohort: Cohort, influence: Influence, values: Values, size: int
         else:
             scale = scale_of(cohort, variable)
             scaled = scale.to(value)
-            step = scaled.std() or 1.0
+            step = (scaled.std() or 1.0) * (far_off if variable.name in fences(cohort) else 1)
             others, count = [scale.back(scaled + step), scale.back(scaled - step)], 2
         changes.append(sum((influence_at({variable.name: other}) - actual) ** 2 for other in others) / count)
     return changes or [np.zeros_like(actual)]
 
 
-def stratum_gross_error(sample: Sample, influence: Influence) -> Floats:
+def stratum_gross_error(sample: Sample, influence: Influence, far_off: float = 1) -> Floats:
     """g_k: the mean of `gross_errors` over the variables and over each stratum's subjects.
 
     Within a family, g is shifted towards the strata whose values are more doubtful.
     """
     cohort, (rows, weights, labels) = sample.cohort, sample.working
-    values = cohort.values_at(rows)
+    values = tamed_values(cohort, rows)
     for variable in cohort.uncertain:
         if variable.proxy is None and sample.eligible.any():
             # Reviewed values, dealt out at random, put a variable with no proxy on its real scale.
             values[variable.name] = np.resize(sample.truth[variable.name], len(labels))
-    changes = gross_errors(cohort, influence, values, len(labels))
+    changes = gross_errors(cohort, influence, values, len(labels), far_off)
     strata, families = len(sample.sizes), sample.families
     gross = group_means(sum(changes[1:], changes[0]), labels, strata) / len(changes)
     if np.bincount(families).max() == 1 or not cohort.uncertain:

@@ -6,6 +6,7 @@ import numpy as np
 
 from multiwave.design.cohort import Cohort
 from multiwave.design.model import Data, Influence
+from multiwave.design.outliers import fences, tamed_values
 from multiwave.design.spec import Stratifier
 from multiwave.design.strata import Condition, Members, cross, divide
 from multiwave.stats.arrays import Floats
@@ -41,6 +42,9 @@ def base_divisions(cohort: Cohort) -> list[list[Condition]]:
             continue
         if 0 < len(variable.numbers) <= _MOST_LEVELS:
             divisions.append(divide(cohort, Stratifier(column=variable.proxy)))
+        elif fence := fences(cohort).get(variable.name):
+            cuts = fence.lows + fence.highs
+            divisions.append(divide(cohort, Stratifier(column=variable.proxy, cuts=cuts)))
         elif np.isnan(cohort.columns[variable.proxy]).any():
             divisions.append([Condition(column=variable.proxy, missing=gap) for gap in (False, True)])
     return divisions
@@ -64,7 +68,7 @@ def naive_fit(cohort: Cohort) -> Naive:
         rules, labels = cross(cohort, base_divisions(cohort))
         cells = Members.of(labels, len(rules))
         rows, weights = cells.working
-        data = cohort.model.data(cohort.values_at(rows), len(labels[rows]), weights)
+        data = cohort.model.data(tamed_values(cohort, rows), len(labels[rows]), weights)
         fit = data.rough_fit()
         directions = fit.inverse[cohort.targets]
         squares = (directions @ data.scores(fit.beta)) ** 2

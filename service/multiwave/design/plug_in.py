@@ -12,6 +12,7 @@ from multiwave.design.codebook import Variable
 from multiwave.design.cohort import Cohort
 from multiwave.design.model import LIGHT_PENALTY, Data, Influence
 from multiwave.design.naive import naive_fit
+from multiwave.design.outliers import tamed_values
 from multiwave.design.predictors import positions, predictors
 from multiwave.design.sample import Sample
 from multiwave.design.scales import scale_of
@@ -61,7 +62,8 @@ def impute(sample: Sample, exact: bool) -> Imputation:
     coefficients: dict[str, Floats] = {}
     separated = []
     for variable in cohort.uncertain:
-        used = known.roles[variable.name].plug_in
+        roles = known.roles[variable.name]
+        used = roles.plug_in if exact else roles.plug_in + roles.far_out
         beta, finite = _fit(sample, variable, features[used], weights, exact)
         if not finite:
             beta = _fit(sample, variable, features[used], weights, False)[0]
@@ -87,7 +89,7 @@ def design_auxiliary(earlier: Sample, rows: Rows) -> Floats:
     With no earlier reviews that is the naive fit's influence.
     """
     cohort = earlier.cohort
-    values, size, naive = cohort.values_at(rows), cohort.count(rows), naive_fit(cohort)
+    values, size, naive = tamed_values(cohort, rows), cohort.count(rows), naive_fit(cohort)
     if not earlier.eligible.any():
         return naive.influence.given(values, size)({})
     imputation = impute(earlier, exact=False)

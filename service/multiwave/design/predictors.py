@@ -9,6 +9,7 @@ from multiwave.design.codebook import Coding, Variable
 from multiwave.design.cohort import Cohort
 from multiwave.design.formula import parse_predictors
 from multiwave.design.naive import naive_fit
+from multiwave.design.outliers import fences, tamed_values
 from multiwave.design.scales import scale_of
 from multiwave.design.strata import WORKING_SIZE
 from multiwave.design.terms import Column, expand, matrix
@@ -29,6 +30,8 @@ class Roles:
     weak: list[int]
     #: Signs that a continuous proxy is far off.
     oddness: list[int]
+    #: Whether its proxy is far out, and by how much.
+    far_out: list[int]
     #: Those that owe nothing to its own proxy.
     independent: list[int]
 
@@ -98,12 +101,13 @@ class _Builder:
         default = list(dict.fromkeys([0, *own, *others, *self.covariates(), *extra]))
         stated = self.stated(variable)
         outcome = [] if is_response and cohort.model.family != "cox" else self.outcome()
-        strong = list(dict.fromkeys([0, *own, *extra, *outcome]))
+        far_out = self.far_out(variable)
+        strong = list(dict.fromkeys([0, *own, *far_out, *extra, *outcome]))
         weak = [j for j in [*default, *(stated or []), *self.crossed(variable, own)] if j not in strong]
-        oddness = self.oddness(variable, own) if own and not variable.numbers else []
+        oddness = self.oddness(variable) + far_out[::2] if own and not variable.numbers else []
         independent = [j for j in dict.fromkeys(default + outcome * (not is_response)) if j not in own]
         plug_in = default if stated is None else stated
-        return Roles(plug_in, strong, list(dict.fromkeys(weak)), oddness, independent)
+        return Roles(plug_in, strong, list(dict.fromkeys(weak)), oddness, far_out, independent)
 
     def covariates(self) -> list[int]:
         """The model's error-free columns, and any covariate that is in none of them."""
@@ -171,14 +175,27 @@ class _Builder:
         pairs = [(self.rows[i], self.rows[j]) for i in own[:4] for j in partners[:4]]
         return self.add(("crossed", variable.name), lambda: [_standard(a) * _standard(b) for a, b in pairs])
 
-    def oddness(self, variable: Variable, own: list[int]) -> list[int]:
+    def far_out(self, variable: Variable) -> list[int]:
+        def make() -> Iterable[Floats]:
+            if fence := fences(self.cohort).get(variable.name):
+                scale = scale_of(self.cohort, variable)
+                values = scale.to(self.cohort.values[variable.name])
+                for side, cuts in ((-1, fence.lows), (1, fence.highs)):
+                    for cut in scale.to(np.array(cuts)):
+                        excess = np.maximum(side * (values - cut), 0)
+                        yield from ((excess > 0) * 1.0, excess)
+
+        return self.add(("far out", variable.name), make)
+
+    def oddness(self, variable: Variable) -> list[int]:
         cohort, model = self.cohort, self.cohort.model
 
         def make() -> Iterable[Floats]:
-            yield np.minimum(_standard(self.rows[own[0]]) ** 2, 16)
+            values = tamed_values(cohort, slice(None))
+            yield np.minimum(_standard(scale_of(cohort, variable).to(values[variable.name])) ** 2, 16)
             if model.family == "linear":
-                data = model.data(cohort.values, cohort.size)
-                residual = data.y - naive_fit(cohort).fit.beta @ data.x - model.offset(cohort.values)
+                data = model.data(values, cohort.size)
+                residual = data.y - naive_fit(cohort).fit.beta @ data.x - model.offset(values)
                 yield np.minimum(_standard(residual) ** 2, 16)
 
         return self.add(("oddness", variable.name), make)

@@ -8,6 +8,7 @@ from multiwave.design.cohort import Cohort
 from multiwave.design.guard import allocation_variance, stratum_gross_error
 from multiwave.design.model import Influence
 from multiwave.design.naive import has_naive_fit, naive_fit
+from multiwave.design.outliers import tamed_values
 from multiwave.design.plug_in import design_auxiliary
 from multiwave.design.sample import Sample
 from multiwave.design.suspicion import PRIOR_RATE
@@ -92,7 +93,7 @@ def _naive_spread(sample: Sample) -> Spread:
     if not has_naive_fit(cohort):
         return Spread(None, "equal numbers in each stratum, as a variable with no proxy leaves no naive fit")
     naive = naive_fit(cohort)
-    h = naive.influence.given(cohort.values_at(rows), len(labels))({})
+    h = naive.influence.given(tamed_values(cohort, rows), len(labels))({})
     variances = group_squares(h, labels, strata) / np.maximum(np.bincount(labels, minlength=strata) - 1, 1)
     variances += PRIOR_RATE * stratum_gross_error(sample, naive.influence)
     return Spread(

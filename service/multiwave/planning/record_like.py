@@ -142,6 +142,16 @@ def mostly_exact(rng: Rng, size: int = 10_000) -> World:
     return _logistic(people, cohort, {"x": x}, 0.4, strata=strata, budget=600)
 
 
+def wrong_units(rng: Rng) -> World:
+    """A body-mass index whose weight was now and then entered in the wrong unit."""
+    people = _People(rng, 4000)
+    x = 27 + people.age + rng.normal(0, 5, people.size)
+    y = people.outcome(-1.8, 0.08 * (x - 27))
+    slip = np.where(people.errs(0.04, 0.3 * y), rng.choice([1 / 2.2, 2.2], people.size), 1)
+    strata = ["y", {"column": "x_ehr", "quantiles": [0.25, 0.75]}]
+    return _logistic(people, {"y": y, "x_ehr": x * slip}, {"x": x}, 0.08, strata=strata, budget=300)
+
+
 def small_study(rng: Rng) -> World:
     """Two hundred charts, and an exposure that is rarely wrong in the largest stratum."""
     people = _People(rng, 2000)

@@ -22,6 +22,7 @@ RECORD_LIKE: dict[str, Callable[..., World]] = {
     "no-proxy": record_like.no_proxy,
     "unobtainable": record_like.unobtainable,
     "mostly-exact": record_like.mostly_exact,
+    "wrong-units": record_like.wrong_units,
     "small-study": record_like.small_study,
 }
 SCENARIOS = PAPER | RECORD_LIKE

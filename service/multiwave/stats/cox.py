@@ -131,7 +131,7 @@ class RiskSets:
         for at in self._moments(beta):
             segment, x, jumps = at.segment, at.segment.x, at.jumps
             observed = segment.weights * segment.event
-            value += observed @ at.eta - segment.mass @ np.log(at.total)
+            value += float(observed @ at.eta - segment.mass @ np.log(at.total))
             score += x @ observed - at.means @ segment.mass
             # Subjects of earlier segments, whose times are later, are at risk at all of this one's events.
             second += (x * (at.risk * segment.accrued(jumps))) @ x.T + jumps.sum() * later
