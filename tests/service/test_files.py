@@ -112,6 +112,15 @@ def test_a_shown_proxy_cannot_be_sent_back_as_the_answer(api):
     assert ok(study.post("/strata/split", split))["strata"][0]["name"] == "sick=0, ward<=60"
 
 
+def test_a_shown_column_is_typed_when_it_comes_to_be_used(api):
+    frame = cohort().with_columns(weight=pl.format("{},5", "age"))
+    study = RemoteStudy.create(api, strata=["sick"], show_columns=["weight"])
+    ok(study.put("/cohort", content=frame.write_csv()))
+    split = {"stratum": "sick=0", "column": "weight", "cuts": [60]}
+    first = ok(study.post("/strata/split", split))["strata"][0]
+    assert first["size"] == frame.filter(pl.col("sick") == 0, pl.col("age") < 60).height
+
+
 def test_ids_that_look_like_formulas_stay_text_and_round_trip(api):
     signs = pl.Series(["=", "+", "-", "@"] * 150)
     study = RemoteStudy.create(api)

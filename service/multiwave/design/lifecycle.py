@@ -140,9 +140,5 @@ def lock(ledger: Ledger) -> None:
 
 
 def text_columns(spec: StudySpec) -> list[str]:
-    """Cohort columns that a reader must leave as written: those with worded levels, and those only shown."""
-    declared = spec.levels | {v.proxy: v.levels for v in spec.validated if v.proxy and v.levels}
-    worded = [name for name, levels in declared.items() if any(isinstance(level, str) for level in levels)]
-    return worded + [
-        name for name in spec.show_columns if name not in (*spec.columns, *worded, spec.id_column)
-    ]
+    """Cohort columns that the reader of an upload must leave as written."""
+    return list(dict.fromkeys([*spec.worded, *spec.only_shown]))

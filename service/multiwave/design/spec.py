@@ -179,6 +179,18 @@ class StudySpec(_Part):
         return {v.name for v in self.validated} - {v.proxy for v in self.validated}
 
     @property
+    def worded(self) -> list[str]:
+        """Cohort columns whose declared levels are words."""
+        declared = self.levels | {v.proxy: v.levels for v in self.validated if v.proxy and v.levels}
+        return [name for name, levels in declared.items() if any(isinstance(level, str) for level in levels)]
+
+    @property
+    def only_shown(self) -> list[str]:
+        """Cohort columns that reviewers see and the design does not read."""
+        read = {self.id_column, *self.columns}
+        return [name for name in self.show_columns if name not in read]
+
+    @property
     def columns(self) -> list[str]:
         """The cohort columns that the design reads, besides the ID."""
         validated = {v.name for v in self.validated}

@@ -13,7 +13,7 @@ from multiwave.store import audit, cohorts
 from multiwave.workflow import history
 from multiwave.workflow.access import Actor, Right
 from multiwave.workflow.changes import Draft, NewCohort, change
-from multiwave.workflow.columns import info_of, only_shown, stored_name
+from multiwave.workflow.columns import info_of, stored_name
 from multiwave.workflow.service import OpenStudy, Service
 from multiwave.workflow.studies import StratumSize, strata_of
 
@@ -78,7 +78,7 @@ def upload_cohort(
     study = service.open(actor, study_id, Right.MANAGE)
     _require_replaceable(study, reason)
     spec = study.snapshot.spec
-    text = [*design.text_columns(spec), *only_shown(spec)]
+    text = design.text_columns(spec)
     table = intake.table_from(
         source, id_column=spec.id_column, columns=spec.columns, text=text, options=options
     )

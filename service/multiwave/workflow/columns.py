@@ -25,11 +25,6 @@ def info_of(snapshot: Snapshot) -> CohortInfo:
     return snapshot.cohort
 
 
-def only_shown(spec: design.StudySpec) -> list[str]:
-    read = {spec.id_column, *spec.columns}
-    return [name for name in spec.show_columns if name not in read]
-
-
 def as_written(connection: Connection, snapshot: Snapshot, names: Sequence[str]) -> pl.DataFrame:
     """The ID and these columns, as they were stored."""
     return cohorts.load(connection, snapshot.id, info_of(snapshot), [snapshot.spec.id_column, *names])
@@ -38,11 +33,9 @@ def as_written(connection: Connection, snapshot: Snapshot, names: Sequence[str])
 def typed(connection: Connection, snapshot: Snapshot, names: Sequence[str]) -> pl.DataFrame:
     """The ID and these columns, ready for the design."""
     spec, frame = snapshot.spec, as_written(connection, snapshot, names)
-    if untyped := [name for name in only_shown(spec) if name in names]:
+    if untyped := [name for name in spec.only_shown if name in names]:
         part = pl.DataFrame(frame[name] for name in dict.fromkeys([spec.id_column, *untyped]))
-        table = intake.table_from(
-            part, id_column=spec.id_column, columns=untyped, text=design.text_columns(spec)
-        )
+        table = intake.table_from(part, id_column=spec.id_column, columns=untyped, text=spec.worded)
         frame = frame.with_columns(table.frame[name] for name in untyped)
     return frame
 

@@ -9,7 +9,6 @@ from multiwave.errors import InvalidInput
 from multiwave.workflow import cohorts, studies
 from multiwave.workflow.access import Actor
 from multiwave.workflow.cohorts import Source
-from multiwave.workflow.columns import only_shown
 from multiwave.workflow.service import Service
 
 _FEW_LEVELS = 30
@@ -80,7 +79,7 @@ def _example(value: object) -> str:
 
 def rehearse(spec: design.StudySpec, source: Source, options: intake.ReadOptions) -> Rehearsal:
     """The strata and first wave that `begin` would make of this spec and file."""
-    text = [*design.text_columns(spec), *only_shown(spec)]
+    text = design.text_columns(spec)
     table = intake.table_from(
         source, id_column=spec.id_column, columns=spec.columns, text=text, options=options
     )
