@@ -6,7 +6,7 @@ import os
 import ssl
 import time
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -127,20 +127,12 @@ def as_upload(data: Any, options: ReadOptions | None) -> tuple[bytes | Path, dic
             cause = getattr(error, "strerror", None) or "not a path"
             raise InvalidInput(f"cannot open {quote(data)}: {cause}") from None
     job = Job(None, (), (), False, ReadOptions())
-    data = data.collect() if isinstance(data, pl.LazyFrame) else data
-    if isinstance(data, pl.DataFrame):
-        grid = objects.from_columns(data.columns, data.get_columns(), job)
-    elif hasattr(data, "iloc") and hasattr(data, "columns"):
-        grid = objects.from_pandas(data, job)
-    elif isinstance(data, Mapping):
-        grid = objects.from_mapping(data, job)
-    elif isinstance(data, Iterable):
-        grid = objects.from_records(rows := list(data), job)
-        if job.warnings:
-            # Whether odd keys or cells matter depends on the study's columns, which the server knows.
-            return as_json(rows), query | {"format": "json"}
-    else:
-        raise InvalidInput(f"expected a frame, a list of dicts or a path, not {type(data).__name__}")
+    if isinstance(data, Iterator):
+        data = list(data)
+    grid = objects.from_memory(data, job)
+    if job.warnings and job.reading["format"] == "records" and not isinstance(data, Mapping):
+        # Whether odd keys or cells matter depends on the study's columns, which the server knows.
+        return as_json(list(data)), query | {"format": "json"}
     if not grid.columns:
         return b"[]", query | {"format": "json"}
     out = io.BytesIO()

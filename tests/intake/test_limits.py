@@ -18,11 +18,11 @@ CAPPED = """
 import json, pathlib, resource, sys
 resource.setrlimit(resource.RLIMIT_DATA, (10**9, 10**9))
 from multiwave.errors import MultiwaveError
-from multiwave.intake import read_table
+from multiwave.intake import table_from
 answers = {}
 for path in pathlib.Path(sys.argv[1]).iterdir():
     try:
-        answers[path.name] = str(read_table(path, id_column="id").frame.shape)
+        answers[path.name] = str(table_from(path, id_column="id").frame.shape)
     except MultiwaveError as error:
         answers[path.name] = f"{type(error).__name__}: {error}"
 print(json.dumps(answers))

@@ -78,13 +78,13 @@ class LiveServer:
 
 
 @contextmanager
-def live_server(database_url, **settings):
+def live_server(database_url, build=create_app, **settings):
     settings = Settings(
         **{"database_url": database_url, "admin_token": ADMIN_TOKEN, "port": 0, "poll_seconds": 0.1}
         | settings
     )
     with closing(open_service(settings)) as service:
-        app, clients = create_app(service), []
+        app, clients = build(service), []
         with Server(settings).in_thread(app) as url:
             try:
                 yield LiveServer(url, app, service, clients)

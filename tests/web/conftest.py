@@ -3,11 +3,8 @@ from contextlib import closing
 
 import pytest
 
-from multiwave.api.server import Server
-from multiwave.settings import Settings
 from multiwave.web import create_site
-from multiwave.workflow.startup import open_service
-from tests.support.servers import ADMIN_TOKEN, SECRET_KEY, LiveServer
+from tests.support.servers import SECRET_KEY, live_server
 
 
 @pytest.fixture
@@ -19,24 +16,14 @@ def standins():
 @pytest.fixture
 def server(database_url, standins):
     """As the shared fixture, with the pages beside the API."""
-    settings = Settings(
-        database_url=database_url,
-        admin_token=ADMIN_TOKEN,
-        secret_key=SECRET_KEY,
-        port=0,
-        poll_seconds=0.1,
-        simulation_workers=1,
-        outbound_hosts=",".join(standin.host for standin in standins),
-        redcap_requests_per_minute=100_000,
-    )
-    with closing(open_service(settings)) as service:
-        app, clients = create_site(service), []
-        with Server(settings).in_thread(app) as url:
-            try:
-                yield LiveServer(url, app, service, clients)
-            finally:
-                for client in clients:
-                    client.close()
+    settings = {
+        "secret_key": SECRET_KEY,
+        "simulation_workers": 1,
+        "outbound_hosts": ",".join(standin.host for standin in standins),
+        "redcap_requests_per_minute": 100_000,
+    }
+    with live_server(database_url, create_site, **settings) as live:
+        yield live
 
 
 @pytest.fixture(scope="package")

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -74,6 +74,16 @@ def warn(warnings: Iterable[str]) -> None:
 
 def source(path: Path) -> bytes | Path:
     return sys.stdin.buffer.read() if str(path) == "-" else path
+
+
+def read_json(path: Path) -> Any:
+    content = source(path)
+    try:
+        return json.loads(content if isinstance(content, bytes) else content.read_bytes())
+    except OSError as error:
+        raise InvalidInput(f"cannot open {path}: {error.strerror}") from None
+    except (ValueError, RecursionError) as error:
+        raise InvalidInput(f"{path} is not JSON in UTF-8: {error}") from None
 
 
 def read_options(given: list[str] | None) -> ReadOptions:

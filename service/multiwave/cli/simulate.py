@@ -1,6 +1,5 @@
 """`multiwave simulate`: compare designs before spending a chart."""
 
-import json
 import math
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,6 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from multiwave import planning
+from multiwave.cli.remote import read_json
 from multiwave.errors import InvalidInput, quote
 from multiwave.spelling import parse_number
 
@@ -60,7 +60,7 @@ def simulate_command(
     request = {name: _items(values) for name, values in lists.items() if values} | {
         "scenario": scenario,
         "parameters": _numbers(parameter),
-        "spec": _read_json(spec) if spec else None,
+        "spec": read_json(spec) if spec else None,
         "truth": _pairs(truth),
         "errors": _assumed(error),
         "unobtainable": unobtainable,
@@ -80,13 +80,6 @@ def simulate_command(
     for path, render in ((csv, result.to_csv), (plot, result.to_svg)):
         if path:
             path.write_text(render(), encoding="utf-8", newline="")
-
-
-def _read_json(path: Path) -> Any:
-    try:
-        return json.loads(path.read_bytes())
-    except ValueError as problem:
-        raise InvalidInput(f"{path.name} is not JSON: {problem}") from None
 
 
 def _items(values: Many) -> list[str]:

@@ -1,9 +1,8 @@
 """The commands that run a study on a server, from `create` to `export`."""
 
-import json
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -21,6 +20,7 @@ from multiwave.cli.remote import (
     Url,
     connected,
     emit,
+    read_json,
     read_options,
     say,
     source,
@@ -30,16 +30,6 @@ from multiwave.design import Auxiliary, Estimator, Variance
 from multiwave.errors import InvalidInput
 
 File = Annotated[Path, typer.Argument(help="A file of any supported format, or - for standard input.")]
-
-
-def _spec(path: Path) -> Any:
-    content = source(path)
-    try:
-        return json.loads(content if isinstance(content, bytes) else content.read_bytes())
-    except OSError as error:
-        raise InvalidInput(f"cannot open {path}: {error.strerror}") from None
-    except (ValueError, RecursionError) as error:
-        raise InvalidInput(f"{path} is not JSON in UTF-8: {error}") from None
 
 
 def create(
@@ -53,7 +43,7 @@ def create(
 ) -> None:
     """Create a study, and print its ID."""
     with connected(url, token, retries, as_json) as client:
-        study = client.create(_spec(spec), cohort and source(cohort), read_options(read))
+        study = client.create(read_json(spec), cohort and source(cohort), read_options(read))
         warn(study.warnings if cohort else [])
         if as_json:
             emit(study.status())

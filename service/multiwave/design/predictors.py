@@ -8,7 +8,7 @@ import numpy as np
 from multiwave.design.codebook import Coding, Variable
 from multiwave.design.cohort import Cohort
 from multiwave.design.formula import parse_predictors
-from multiwave.design.naive import naive_fit
+from multiwave.design.naive import naive_fit, phase_one_column
 from multiwave.design.outliers import fences, tamed_values
 from multiwave.design.scales import scale_of
 from multiwave.design.strata import WORKING_SIZE
@@ -168,9 +168,7 @@ class _Builder:
         partners = self.outcome()[:1]
         if variable.name in cohort.model.formula.response_variables:
             column = cohort.model.columns[cohort.targets[0]]
-            names = [
-                next((v.proxy for v in cohort.uncertain if v.name == n), n) for n in sorted(column.variables)
-            ]
+            names = [phase_one_column(cohort, name) for name in sorted(column.variables)]
             partners = self.columns(name for name in names if name in cohort.columns)
         pairs = [(self.rows[i], self.rows[j]) for i in own[:4] for j in partners[:4]]
         return self.add(("crossed", variable.name), lambda: [_standard(a) * _standard(b) for a, b in pairs])

@@ -111,3 +111,20 @@ def _unite(columns: dict[Any, pl.Series], job: Job) -> None:
             both = join([columns.pop(key), columns[other]])
             columns[other] = both.head(len(filled)).zip_with(filled, both.tail(len(filled)))
             job.warn(f"The keys {quote(other)} and {quote(key)} are read as one column.")
+
+
+def from_memory(data: Any, job: Job) -> Grid:
+    """Any table that is not a file."""
+    job.reading["format"] = "frame"
+    if isinstance(data, pl.LazyFrame):
+        data = data.collect()
+    if isinstance(data, pl.DataFrame):
+        return from_columns(data.columns, data.get_columns(), job)
+    if hasattr(data, "iloc") and hasattr(data, "columns"):
+        return from_pandas(data, job)
+    job.reading["format"] = "records"
+    if isinstance(data, Mapping):
+        return from_mapping(data, job)
+    if isinstance(data, Iterable):
+        return from_records(data, job)
+    raise InvalidInput(f"expected a frame, a list of dicts or a path, not {type(data).__name__}")

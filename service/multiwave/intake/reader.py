@@ -3,8 +3,7 @@
 import io
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from typing import Any, BinaryIO
 
 import polars as pl
@@ -16,7 +15,7 @@ from multiwave.intake.columns import interpret
 from multiwave.intake.decoding import marked_encoding
 from multiwave.intake.delimited import read_delimited
 from multiwave.intake.jsontext import FILLER, read_json
-from multiwave.intake.objects import from_columns, from_mapping, from_pandas, from_records
+from multiwave.intake.objects import from_memory
 from multiwave.intake.packed import read_packed
 from multiwave.intake.sheets import read_workbook
 from multiwave.intake.table import Grid, Job, ReadOptions, Table
@@ -45,26 +44,6 @@ _JSON_START = re.compile(FILLER + r'(\{\s*(["}\']|$)|\[\s*([\[{\]"\d]|$))')
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average)( \(.*\))?:?", re.IGNORECASE)
 
 
-def read_table(
-    source: bytes | Path,
-    *,
-    id_column: str | None,
-    columns: Sequence[str] = (),
-    text: Sequence[str] = (),
-    only: bool = False,
-    collect: bool = False,
-    options: ReadOptions | None = None,
-) -> Table:
-    """Read a file of any supported format, told from its content.
-
-    Headings that match `id_column`, `columns` or `text` apart from case and spaces take those names.
-    The ID column and those in `text` stay text, and the others are typed. A cell that can be read two
-    ways is a fault in `columns`, and stays text elsewhere. `only` leaves out the columns not named.
-    `collect` returns the faults of cells and rows in the table, in place of raising them.
-    """
-    return _read(source, Job(id_column, columns, text, only, options or _DEFAULTS), collect)
-
-
 def table_from(
     data: Any,
     *,
@@ -75,11 +54,14 @@ def table_from(
     collect: bool = False,
     options: ReadOptions | None = None,
 ) -> Table:
-    """As `read_table`, and also from a polars or pandas frame, a list of dicts or a dict of columns."""
-    return _read(data, Job(id_column, columns, text, only, options or _DEFAULTS), collect)
+    """Read a file, whose format is told from its content, or a frame, a list of dicts or a dict of columns.
 
-
-def _read(data: Any, job: Job, collect: bool) -> Table:
+    Headings that match `id_column`, `columns` or `text` apart from case and spaces take those names.
+    The ID column and those in `text` stay text, and the others are typed. A cell that can be read two
+    ways is a fault in `columns`, and stays text elsewhere. `only` leaves out the columns not named.
+    `collect` returns the faults of cells and rows in the table, in place of raising them.
+    """
+    job = Job(id_column, columns, text, only, options or _DEFAULTS)
     try:
         table = _interpret(_grid(data, job), job)
     except MultiwaveError:
@@ -108,19 +90,7 @@ def _grid(data: Any, job: Job) -> Grid:
             raise InvalidInput(f"cannot open {quote(data)}: {reason}") from None
         with file:
             return _from_file(file if file.seekable() else io.BytesIO(file.read()), job)
-    job.reading["format"] = "frame"
-    if isinstance(data, pl.LazyFrame):
-        data = data.collect()
-    if isinstance(data, pl.DataFrame):
-        return from_columns(data.columns, data.get_columns(), job)
-    if hasattr(data, "iloc") and hasattr(data, "columns"):
-        return from_pandas(data, job)
-    job.reading["format"] = "records"
-    if isinstance(data, Mapping):
-        return from_mapping(data, job)
-    if isinstance(data, Iterable):
-        return from_records(data, job)
-    raise InvalidInput(f"expected a frame, a list of dicts or a path, not {type(data).__name__}")
+    return from_memory(data, job)
 
 
 def _from_file(file: BinaryIO, job: Job) -> Grid:
