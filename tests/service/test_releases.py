@@ -8,11 +8,7 @@ import pytest
 from tests.service import interface, seeded_studies
 
 RELEASES = Path(__file__).parent / "releases"
-PLAYED = [
-    pytest.param(name, played, id=f"{file.stem}: {name}")
-    for file in RELEASES.glob("*.json")
-    for name, played in json.loads(file.read_text()).items()
-]
+PLAYED = {file.stem: json.loads(file.read_text()) for file in sorted(RELEASES.glob("*.json"))}
 
 
 @pytest.fixture(scope="module")
@@ -48,8 +44,10 @@ def test_a_new_demand_is_a_break_only_on_something_old(facts):
     assert interface.breaks(facts, facts | {old, new}) == [old]
 
 
-@pytest.mark.parametrize(("name", "released"), PLAYED)
-def test_a_seeded_study_draws_and_estimates_as_released(name, released):
+@pytest.mark.parametrize("name", dict.fromkeys(name for studies in PLAYED.values() for name in studies))
+def test_a_seeded_study_draws_and_estimates_as_released(name):
     now = seeded_studies.play(name)
-    assert now["waves"] == released["waves"]
-    assert now["estimates"] == pytest.approx(released["estimates"], rel=1e-7, abs=1e-9)
+    for release, studies in PLAYED.items():
+        for kind, released in studies.get(name, {}).items():
+            wanted = released if kind == "waves" else pytest.approx(released, rel=1e-7, abs=1e-9)
+            assert now[kind] == wanted, f"the {kind} of {release}"
