@@ -4,9 +4,8 @@ from itertools import product
 
 import numpy as np
 import polars as pl
-from loky import get_reusable_executor
 
-from benchmarks.common import heading, line, options, verdict
+from benchmarks.common import heading, line, options, pool, verdict
 from multiwave import design
 from multiwave.design.cohort.columns import Source
 from multiwave.design.cohort.subjects import Subjects
@@ -54,8 +53,8 @@ def play_cell(name, charts, prevalence, sensitivity, specificity, runs, seed):
 def main():
     asked, checks = options(__doc__, 400), {}
     cells = list(product(asked.only or DESIGNS, CHARTS, PREVALENCE, SENSITIVITY, SPECIFICITY))
-    pool = get_reusable_executor(asked.workers, env={"OPENBLAS_NUM_THREADS": "1", "POLARS_MAX_THREADS": "1"})
-    jobs = [pool.submit(play_cell, *cell, asked.runs, asked.seed) for cell in cells]
+    workers = pool(asked.workers)
+    jobs = [workers.submit(play_cell, *cell, asked.runs, asked.seed) for cell in cells]
     heading(
         "Design",
         "Charts",

@@ -2,9 +2,8 @@
 
 import numpy as np
 import polars as pl
-from loky import get_reusable_executor
 
-from benchmarks.common import heading, line, options, verdict
+from benchmarks.common import heading, line, options, pool, run_seeds, verdict
 from multiwave import Study
 from multiwave.stats.glm import FAMILIES, expit, fit_glm
 
@@ -122,17 +121,12 @@ def play_two(strategy, seed):
 
 def main():
     asked, checks = options(__doc__, 2000), {}
-    pool = get_reusable_executor(
-        asked.workers, env=dict.fromkeys(["OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS"], "1")
-    )
-    seeds, strategies = (
-        range(asked.seed * 1_000_000, asked.seed * 1_000_000 + asked.runs),
-        ("if-gr", "if-gr-learned"),
-    )
+    workers = pool(asked.workers)
+    seeds, strategies = run_seeds(asked), ("if-gr", "if-gr-learned")
     heading("Change", "Strategy", "Phase-2 coverage %", "Bias, SD", "Charts")
     for change in (name for name in asked.only or CHANGES if name in CHANGES + OTHERS):
         for strategy in strategies:
-            runs = pool.map(play, [change] * asked.runs, [strategy] * asked.runs, seeds, chunksize=20)
+            runs = workers.map(play, [change] * asked.runs, [strategy] * asked.runs, seeds, chunksize=20)
             error, se, charts = np.array(list(runs)).T
             coverage, bias = np.mean(np.abs(error) <= 1.96 * se), error.mean() / error.std()
             line(change, strategy, f"{100 * coverage:.1f}", f"{bias:+.2f}", f"{charts.mean():.0f}")
@@ -142,7 +136,7 @@ def main():
         print("\nEach model's variance over that of its own design, summed:\n")
         heading("Strategy", "Design for the first", "For the second", "For both")
         for strategy in strategies:
-            variances = np.mean(list(pool.map(play_two, [strategy] * 50, seeds[:50])), axis=0)
+            variances = np.mean(list(workers.map(play_two, [strategy] * 50, seeds[:50])), axis=0)
             summed = (variances / variances[:2].diagonal()).sum(axis=1)
             line(strategy, *(f"{total:.2f}" for total in summed))
             checks[f"two models, {strategy}: the joint design is the best"] = summed[2] < summed[:2].min()

@@ -10,6 +10,8 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
+from loky import get_reusable_executor
+
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
 FIRST_RELEASE = "eb93843"
@@ -43,9 +45,9 @@ def outside(name):
 
 
 @contextmanager
-def first_release():
-    """The environment in which Python imports the first release, to measure beside this one."""
-    archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=ROOT)
+def release(commit):
+    """The environment in which Python imports that commit's package, to measure beside this one."""
+    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
         yield os.environ | {"PYTHONPATH": str(Path(folder, "service"))}
@@ -60,6 +62,16 @@ def options(description, runs, strategies=False):
     if strategies:
         parser.add_argument("--strategy", choices=["if-gr", "if-gr-learned"], default="if-gr")
     return parser.parse_args()
+
+
+def pool(workers):
+    """Processes of one thread each."""
+    threads = dict.fromkeys(["OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS"], "1")
+    return get_reusable_executor(workers, env=threads)
+
+
+def run_seeds(asked):
+    return range(asked.seed * 1_000_000, asked.seed * 1_000_000 + asked.runs)
 
 
 def cell(figure, places, unit=1):

@@ -5,9 +5,8 @@ import sys
 
 import numpy as np
 import polars as pl
-from loky import get_reusable_executor
 
-from benchmarks.common import heading, line, options, outside, verdict
+from benchmarks.common import heading, line, options, outside, pool, run_seeds, verdict
 from multiwave import Study
 
 #: MSE over the limit in the first release, by this benchmark at its default seed and runs.
@@ -30,12 +29,11 @@ def play(name, strategy, seed):
 def main():
     asked, checks = options(__doc__, 2000, strategies=True), {}
     sys.path.append(str(outside("reference/cohorts.py").parent))
-    threads = dict.fromkeys(["OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS"], "1")
-    pool, is_learned = get_reusable_executor(asked.workers, env=threads), asked.strategy != "if-gr"
+    workers, is_learned = pool(asked.workers), asked.strategy != "if-gr"
     heading("Cohort", "MSE over the limit", "Phase-2 coverage", "Bias, SDs")
     for name in asked.only or (LEARNED if is_learned else FIRST_RELEASE):
-        seeds = range(asked.seed * 1_000_000, asked.seed * 1_000_000 + asked.runs)
-        runs = pool.map(play, [name] * asked.runs, [asked.strategy] * asked.runs, seeds, chunksize=20)
+        seeds = run_seeds(asked)
+        runs = workers.map(play, [name] * asked.runs, [asked.strategy] * asked.runs, seeds, chunksize=20)
         error, se, limit = np.array(list(runs)).T
         ratios, coverage = error**2 / limit.mean(), np.mean(np.abs(error) <= 1.96 * se)
         noise, bias = ratios.std() / asked.runs**0.5, error.mean() / error.std()

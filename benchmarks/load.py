@@ -10,7 +10,7 @@ from http.client import HTTPConnection
 import numpy as np
 import polars as pl
 
-from benchmarks.common import FIRST_RELEASE, first_release, heading, line, verdict
+from benchmarks.common import FIRST_RELEASE, heading, line, release, verdict
 from benchmarks.served import Served, fresh_server, timed
 from tests.support.servers import ok
 
@@ -115,7 +115,7 @@ def main():
             line(name, f"{1000 * small:.1f}", f"{1000 * large:.1f}", f"{large / small:.2f}")
             checks[f"{name}: at most twice as slow"] = large <= 2 * small
 
-    with first_release() as release, fresh_server(release) as (server, folder):
+    with release(FIRST_RELEASE) as released, fresh_server(released) as (server, folder):
         then = crowded(server, folder)
     with fresh_server() as (server, folder):
         now = crowded(server, folder)

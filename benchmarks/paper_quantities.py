@@ -5,9 +5,8 @@ from functools import cache
 
 import numpy as np
 import polars as pl
-from loky import get_reusable_executor
 
-from benchmarks.common import heading, line, options, verdict
+from benchmarks.common import heading, line, options, pool, run_seeds, verdict
 from multiwave import Study
 from multiwave.stats.glm import expit
 
@@ -170,23 +169,18 @@ def speed(checks):
 
 def main():
     asked, checks = options(__doc__, 2000), {}
-    pool = get_reusable_executor(
-        asked.workers, env=dict.fromkeys(["OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS"], "1")
-    )
-    seeds, names = (
-        range(asked.seed * 1_000_000, asked.seed * 1_000_000 + asked.runs),
-        asked.only or [*MODELS, "accuracy", "speed"],
-    )
+    workers = pool(asked.workers)
+    seeds, names = run_seeds(asked), asked.only or [*MODELS, "accuracy", "speed"]
     heading("Setting", "Coverage %", "Bias, SD")
     for name in (name for name in names if name in MODELS):
         estimate, low, high = np.array(
-            list(pool.map(play, [name] * asked.runs, seeds, chunksize=20))
+            list(workers.map(play, [name] * asked.runs, seeds, chunksize=20))
         ).T - true_value(name)
         coverage = np.mean((low <= 0) & (high >= 0))
         line(name, f"{100 * coverage:.1f}", f"{estimate.mean() / estimate.std():+.2f}")
         checks[f"{name}: coverage 93-97%"] = 0.93 <= coverage <= 0.97
     if "accuracy" in names:
-        found = np.mean(list(pool.map(play_accuracy, seeds, chunksize=20)), axis=0)
+        found = np.mean(list(workers.map(play_accuracy, seeds, chunksize=20)), axis=0)
         heading("Design", "Sensitivity: coverage %", "Mean width", "PPV: coverage %", "Mean width")
         for design, row in zip(DESIGNS, found, strict=True):
             line(design, *(text for covers, width in row for text in (f"{100 * covers:.1f}", f"{width:.3f}")))

@@ -6,7 +6,7 @@ import subprocess
 import sys
 import time
 
-from benchmarks.common import FIRST_RELEASE, first_release, heading, line, verdict
+from benchmarks.common import FIRST_RELEASE, heading, line, release, verdict
 
 JOBS = {
     "import multiwave": ["-c", "import multiwave"],
@@ -26,7 +26,7 @@ def seconds(arguments, environment):
 def main():
     heading("Job", "Now, s", f"At {FIRST_RELEASE}, s", "Ratio")
     checks = {}
-    with first_release() as released:
+    with release(FIRST_RELEASE) as released:
         for job, arguments in JOBS.items():
             rounds = [[seconds(arguments, env) for env in (os.environ, released)] for _ in range(ROUNDS)]
             now, then = map(statistics.median, zip(*rounds, strict=True))
