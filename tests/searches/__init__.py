@@ -1,0 +1,1 @@
+"""Searches for faults. They use the public interface alone, so that they can be run on any release."""
