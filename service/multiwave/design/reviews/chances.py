@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from multiwave.design.cohort.population import Population
 from multiwave.design.cohort.strata import LABEL, Members
-from multiwave.design.reviews.ledger import APART, EXTERNAL, KNOWN_CHANCES, Ledger, Wave
+from multiwave.design.reviews.ledger import APART, EXTERNAL, KNOWN_CHANCES, LEARNED, Ledger, Wave
 from multiwave.stats.arrays import Flags, Floats, Ints, Rows
 
 #: A score is stored as a byte, in steps of 2^(1/8). A subject who was not in the study has none.
@@ -106,11 +106,25 @@ def made_up(weights: Floats, have: Flags, labels: Ints) -> Floats:
     return factors[labels] * (wanted.sum() / (wanted[held > 0].sum() or 1))
 
 
+def counting_waves(ledger: Ledger) -> dict[str, int]:
+    """The wave in which each selected subject counts, which as a rule is the last that listed it.
+
+    A learned wave first takes back whatever a closed wave released, regardless of keys. A chart that was
+    picked by hand, or had a stated chance, is no more of a random draw for that, and stays in its own wave.
+    """
+    waves: dict[str, int] = {}
+    ways = [None, *(wave.strategy for wave in ledger.waves)]
+    for selection in ledger.selections:
+        if not (ways[selection.wave] == LEARNED and ways[waves.get(selection.subject_id, 0)] in APART):
+            waves[selection.subject_id] = selection.wave
+    return waves
+
+
 def _read_in(ledger: Ledger, subjects: list[str]) -> Floats:
     """The wave that each subject's review counts in. It is infinite if there is none."""
     read = {subject for subject, review in ledger.reviews.items() if review.status != "unobtainable"}
-    latest = ledger.wave_numbers
-    return np.array([latest[subject] if subject in read else np.inf for subject in subjects])
+    waves = counting_waves(ledger)
+    return np.array([waves[subject] if subject in read else np.inf for subject in subjects])
 
 
 def _present(cohort: Population, subjects: list[str]) -> tuple[list[str], Ints]:
@@ -122,20 +136,25 @@ def learned_weights(ledger: Ledger, cohort: Population, reviewed: list[str]) -> 
     """By learned wave, the weights of the `reviewed` as of then.
 
     Each is one over its chance, raised to make up for its stratum's selected charts that have no review.
+    A chart that owes nothing to the keys stands for itself alone, whether or not it was reviewed.
     """
     if not ledger.learned_waves:
         return {}
+    set_apart = {wave.number for wave in ledger.waves if wave.strategy in APART}
     first: dict[str, int] = {}
-    for selection in ledger.selections:
+    for selection in (selection for selection in ledger.selections if selection.wave not in set_apart):
         first.setdefault(selection.subject_id, selection.wave)
-    apart = ledger.apart
-    subjects, rows = _present(cohort, [subject for subject in first if subject not in apart])
+    apart = {subject: wave for subject, wave in counting_waves(ledger).items() if wave in set_apart}
+    first |= apart
+    subjects, rows = _present(cohort, list(first))
     labels, selected_in = ledger.strata.members(cohort).labels[rows], np.array([first[s] for s in subjects])
     places, read_in = dict(zip(subjects, range(len(subjects)), strict=True)), _read_in(ledger, subjects)
-    order, found = [places.get(subject, -1) for subject in reviewed], {}
+    by_key, order = np.array([s not in apart for s in subjects], dtype=bool), [places[s] for s in reviewed]
+    found = {}
     for wave, chance in chances(ledger, cohort, rows).items():
         weights = np.divide(selected_in <= wave, chance, out=np.zeros(len(rows)), where=chance > 0)
-        found[wave] = np.append(weights * made_up(weights, read_in <= wave, labels), 1.0)[order]
+        weights = np.where(by_key, weights, (selected_in <= wave) & (read_in > wave))
+        found[wave] = np.where(by_key, weights * made_up(weights, read_in <= wave, labels), 1.0)[order]
     return found
 
 

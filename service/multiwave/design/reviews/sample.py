@@ -7,10 +7,11 @@ import numpy as np
 
 from multiwave.design.cohort.codebook import Variable
 from multiwave.design.cohort.cohort import Cohort
-from multiwave.design.cohort.model import Data
+from multiwave.design.cohort.model import CLUSTER, Data
 from multiwave.design.cohort.strata import Members, Strata
-from multiwave.design.reviews.chances import learned_weights, made_up, supplied_weights
-from multiwave.design.reviews.ledger import APART, Ledger
+from multiwave.design.reviews.chances import counting_waves, learned_weights, made_up, supplied_weights
+from multiwave.design.reviews.late_subjects import charts_to_admit, charts_to_catch_up
+from multiwave.design.reviews.ledger import APART, EXTERNAL, Ledger
 from multiwave.design.reviews.weighting import Weighting, combined
 from multiwave.errors import Conflict, quote
 from multiwave.lazy import cached_property
@@ -43,12 +44,16 @@ class Sample:
     supplied: Floats
     #: By learned wave, the weights as of then. Before the first, a chance is n_k / N_k in the final strata.
     by_wave: dict[int, Floats] = field(default_factory=dict)
+    #: Whether the study has a wave that was drawn elsewhere.
+    has_registered: bool = False
     #: If some reviews lack a variable that it `needs`: their rows, and a weighting that makes up for them.
     needs: tuple[str, ...] = ()
     lacking: tuple[int, ...] = ()
     settled: Weighting | None = None
-    #: How many subjects it leaves out, as they joined the study after its last complete wave.
+    #: How many subjects it leaves out, as they joined late and have too few reviews in complete waves.
     left_out: int = 0
+    #: The further reviews of theirs that it takes to count them.
+    left_out_need: int = 0
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -158,6 +163,16 @@ class Sample:
         """The strata of each late batch of subjects that has no review yet."""
         return _unreached(self.joined_after, self.places)
 
+    @property
+    def late_shortfall(self) -> int:
+        """The reviews that late batches lack, to be known about as well as the other subjects."""
+        return sum(charts_to_catch_up(self.joined_after, self.place_sizes, self.places, self.waves).values())
+
+    @property
+    def place_sizes(self) -> Ints:
+        """`sizes`, to go with `places`."""
+        return self.sizes + np.bincount(self.places, minlength=len(self.sizes)) - self.counts
+
     @cached_property
     def hosts(self) -> Ints:
         """The stratum whose reviews speak for each: itself or, if it has none, the most like it."""
@@ -217,6 +232,21 @@ class Sample:
         return bool(self.counts[:-1].any() or self.supplied.any() or not self.sizes[:-1].any())
 
     @cached_property
+    def has_whole_clusters(self) -> bool:
+        """Whether a cluster's charts came together, as those of a wave drawn elsewhere may have.
+
+        Were they drawn one by one, the squared gaps between each cluster's weight and its size would add up
+        to about the variance of the weights' total. Whole clusters of m subjects give m times that.
+        """
+        if CLUSTER not in self.cohort.values or not self.has_registered or not self.is_random:
+            return False
+        clusters = self.cohort.values[CLUSTER].astype(np.intp)
+        sizes, own = np.bincount(clusters), clusters[self.rows]
+        weights, expected = (np.bincount(own, x, len(sizes)) for x in (self.weights, self.weighting.spread))
+        luck = 4 * np.sqrt(2 * expected @ expected)
+        return bool(((weights - sizes) ** 2).sum() > 1.2 * expected.sum() + luck + 1)
+
+    @cached_property
     def working(self) -> tuple[Rows, Floats | None, Ints]:
         """The working sample of the cohort: its rows, weights and strata."""
         rows, weights = self.members.working
@@ -252,6 +282,22 @@ class Sample:
 
     def warnings(self) -> list[str]:
         names, warnings = self.strata.names, []
+        if self.is_random and not self.weighting.fits(self.cohort.size):
+            warnings.append(
+                f"The design weights add up to {self.weights.sum():,.0f}, for {self.cohort.size:,} subjects. "
+                "That is more than luck would explain, so some chances of selection are wrong, and so may "
+                "these results be."
+            )
+        if self.has_whole_clusters:
+            warnings.append(
+                f"Charts with the same {quote(self.cohort.formula.cluster)} seem to have been drawn "
+                "together, and not one by one. The SE allows for that, but its phase-2 part does not."
+            )
+        if short := self.late_shortfall:
+            warnings.append(
+                "Subjects who were added late rest on few reviews, which widens the intervals. About "
+                f"{short:,} more of their charts would mend that, if the budget allows."
+            )
         for k, name in enumerate(names if self.learned_wave is None else ()):
             if self.hosts[k] != k and self.sizes[k]:
                 host = quote(names[self.hosts[k]])
@@ -288,7 +334,7 @@ def _every_review(ledger: Ledger, cohort: Cohort) -> Sample:
     rows, eligible = rows[kept], validated[kept]
     values = [review.values for review in reviews if review.status == "validated"]
     places = (validated.cumsum() - 1)[kept[eligible]]
-    waves = np.fromiter(map(ledger.wave_numbers.__getitem__, subjects), np.intp, len(subjects))[kept]
+    waves = np.fromiter(map(counting_waves(ledger).__getitem__, subjects), np.intp, len(subjects))[kept]
     apart = np.array([False, *(wave.strategy in APART for wave in ledger.waves)])[waves]
     members, reviewed = ledger.strata.members(cohort), [subjects[i] for i in kept]
     return Sample(
@@ -305,6 +351,7 @@ def _every_review(ledger: Ledger, cohort: Cohort) -> Sample:
         apart,
         supplied_weights(ledger, cohort.population, reviewed),
         learned_weights(ledger, cohort.population, reviewed),
+        any(wave.strategy in (EXTERNAL, *APART) for wave in ledger.waves),
     )
 
 
@@ -324,12 +371,12 @@ def analysed_sample(
     if variable and variable.name in cohort.asked and variable not in cohort.uncertain:
         cohort = _part(cohort, ("asked", variable.name), cohort.asked[variable.name][cohort.order])
     sample = _every_review(ledger, cohort).through(last)
-    if (waiting := _waiting(ledger, sample)).any():
+    waiting, need = _waiting(ledger, sample)
+    if waiting.any():
         key = ("caught up", ledger.strata.key, waiting.tobytes())
         caught_up = _part(cohort, key, ~waiting[sample.members.labels])
-        sample = replace(
-            _every_review(ledger, caught_up).through(last), left_out=cohort.size - caught_up.size
-        )
+        sample = _every_review(ledger, caught_up).through(last)
+        sample = replace(sample, left_out=cohort.size - caught_up.size, left_out_need=need)
     return sample.with_values_of([variable] if variable else cohort.uncertain)
 
 
@@ -339,8 +386,8 @@ def _part(cohort: Cohort, key: Hashable, wanted: Flags) -> Cohort:
     return cohort.kept(key, lambda: cohort.only(wanted))
 
 
-def _waiting(ledger: Ledger, sample: Sample) -> Flags:
-    """The strata of subjects who joined late, until a wave that could draw them is complete."""
+def _waiting(ledger: Ledger, sample: Sample) -> tuple[Flags, int]:
+    """The strata of late subjects until complete waves have drawn enough, and the reviews that they lack."""
     settled = sample.waves <= len(ledger.waves) - bool(ledger.open_wave)
     # One who left the study and came back may have a review from before.
     since = sample.waves > sample.joined_after[sample.places]
@@ -349,4 +396,7 @@ def _waiting(ledger: Ledger, sample: Sample) -> Flags:
         # A learned wave gave everyone a chance, even if it drew none of a small batch.
         of_all = np.isin(sample.waves, list(sample.by_wave)) | (sample.supplied > 0)
         waiting &= sample.joined_after >= sample.waves[settled & of_all].max(initial=0)
-    return waiting & (sample.sizes > np.bincount(sample.places[settled], minlength=len(waiting)))
+    places, waves = sample.places[settled], sample.waves[settled]
+    lacking = charts_to_admit(sample.joined_after, sample.place_sizes, places, waves)
+    waiting |= np.isin(sample.joined_after, list(lacking))
+    return waiting & (sample.sizes > np.bincount(places, minlength=len(waiting))), sum(lacking.values())

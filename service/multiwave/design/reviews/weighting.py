@@ -18,6 +18,11 @@ class Weighting:
     def of(cls, weights: Floats) -> "Weighting":
         return cls(weights, weights * np.maximum(weights - 1, 0))
 
+    def fits(self, subjects: int) -> bool:
+        """Whether the weights add up to so many, within four SEs of their log and a twentieth."""
+        total = self.weights.sum()
+        return not total or abs(np.log(total / subjects)) <= 4 * np.sqrt(self.spread.sum()) / total + 0.05
+
     def at(self, kept: Flags) -> "Weighting":
         return Weighting(self.weights[kept], self.spread[kept])
 

@@ -7,12 +7,15 @@ import numpy as np
 
 from multiwave.design.analysis.calibration import calibrate
 from multiwave.design.analysis.checks import not_documented, sample_warnings
-from multiwave.design.analysis.intervals import Z95
+from multiwave.design.analysis.clusters import allowances, census_covariance
+from multiwave.design.analysis.intervals import multiplier
 from multiwave.design.analysis.variance import estimable, fit_sample
 from multiwave.design.cohort.cohort import Cohort
 from multiwave.design.cohort.doubts import doubts
+from multiwave.design.cohort.model import CLUSTER
 from multiwave.design.imputation.guard import stratum_gross_error
 from multiwave.design.imputation.naive_fit import has_naive_fit, naive_fit
+from multiwave.design.imputation.outliers import tamed_values
 from multiwave.design.imputation.prior_error_rates import PRIOR_RATE
 from multiwave.design.reviews.ledger import LEARNED, AllocationRow, Ledger
 from multiwave.design.reviews.result_types import (
@@ -28,7 +31,7 @@ from multiwave.design.sampling.residual_sds import can_fit
 from multiwave.design.sampling.strategies import StratumCounts, rule_for
 from multiwave.design.sampling.waves import check_size, next_size, planned_size
 from multiwave.design.spec.study_spec import Strategy
-from multiwave.errors import Conflict, InvalidInput, MultiwaveError
+from multiwave.errors import Conflict, InvalidInput, MultiwaveError, quote
 from multiwave.stats.allocation import wright
 from multiwave.stats.arrays import Floats, Ints
 from multiwave.stats.variance import phase_two
@@ -46,6 +49,9 @@ class ModelPrecision:
         cohort, self.fitted = sample.cohort, None
         self.terms = [cohort.named(term) for term in cohort.codebook.targets]
         self.warnings = doubts(cohort) + sample_warnings(so_far.ledger, sample)
+        gradients = np.eye(len(cohort.model.terms))[cohort.targets]
+        #: How many SEs each target's interval reaches.
+        self.reach = [multiplier(allowance) for allowance in allowances(cohort, gradients)]
         # A further chart helps if it is in the model's subset, and is documented.
         documented = 1 - not_documented(so_far.ledger, sample) / max(len(sample) + len(sample.lacking), 1)
         self.useful = documented * sample.members.sizes / np.maximum(so_far.members.sizes, 1)
@@ -56,6 +62,9 @@ class ModelPrecision:
                 return
         naive = naive_fit(cohort)
         self.floor, self.guess = naive.variance, PRIOR_RATE * stratum_gross_error(sample, naive.influence)
+        if CLUSTER in cohort.values:
+            everyone = naive.influence.given(tamed_values(cohort, slice(None)), cohort.size)({})
+            self.floor = census_covariance(cohort, everyone, slice(None)).diagonal()
         if has_naive_fit(cohort):
             self.warnings.append(
                 "The reviews do not yet give an estimate, so these figures rest on the naive fit and "
@@ -103,7 +112,14 @@ class Precision:
     def __init__(self, so_far: StratumCounts) -> None:
         models = [ModelPrecision(so_far, sample) for sample in so_far.samples]
         self.warnings = list(dict.fromkeys(warning for model in models for warning in model.warnings))
-        self._models = [model for model in models if model.terms]
+        self._models = [model for model in models if model.terms and not model.sample.has_whole_clusters]
+        for sample in so_far.samples:
+            if sample.has_whole_clusters:
+                self.warnings.append(
+                    f"No SE can be predicted, as whole clusters of {quote(sample.cohort.formula.cluster)} "
+                    "were registered, and a forecast takes charts to be drawn one by one."
+                )
+        self.reach = [reach for model in self._models for reach in model.reach]
         self.terms = [term for model in self._models for term in model.terms]
         self.floor = np.concatenate([[], *(model.floor for model in self._models)])
 
@@ -189,7 +205,8 @@ class Projection:
     def point(self, target: int, charts: int) -> ForecastPoint:
         second = float(self._phase_two(int(self.reviewed.sum()) + min(charts, self.most))[target])
         se = (self.precision.floor[target] + second) ** 0.5
-        return ForecastPoint(charts=charts, se=se, se_phase2=second**0.5, width=2 * Z95 * se)
+        width = 2 * self.precision.reach[target] * se
+        return ForecastPoint(charts=charts, se=se, se_phase2=second**0.5, width=width)
 
     def charts_for(self, target: int, width: float) -> int | None:
         needed = bisect_left(range(self.most + 1), True, key=lambda n: self.point(target, n).width <= width)
