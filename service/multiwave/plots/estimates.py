@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from multiwave.plots.svg import ACCENT, INK, MUTED, NARROW, WIDE, Axis, Canvas, shorten
+from multiwave.plots.svg import ACCENT, INK, MUTED, NARROW, WIDE, Axis, Canvas, shorten, tick_text
 
 #: Beyond this, a ratio has no number that a float can hold.
 _LARGEST_LOG = 700
@@ -56,7 +56,7 @@ def intervals_svg(
     for place, value in ticks:
         for start, end in spans:
             canvas.line(axis(place), start, axis(place), end)
-        if axis(place) - 3.5 * len(text := f"{value:g}") > free:
+        if axis(place) - 3.5 * len(text := tick_text(value)) > free:
             canvas.text(axis(place), bottom + 16, text, "middle", MUTED)
             free = axis(place) + 3.5 * len(text) + 6
     for start, end in spans:

@@ -70,6 +70,8 @@ def shorten(text: str, most: int) -> str:
 
 
 def tick_text(value: float) -> str:
-    """Without an exponent, unless that takes too much room."""
-    plain = f"{value:,.6f}".rstrip("0").rstrip(".")
-    return plain if abs(value) < 1e7 and math.isclose(round(value, 6), value) else f"{value:g}"
+    """With every digit, and no exponent unless that takes too much room. A year takes no comma."""
+    if value and not 1e-6 <= abs(value) < 1e7:
+        return f"{value:.12g}"
+    plain = f"{value:,.6f}" if abs(value) >= 1e4 else f"{value:.10f}"
+    return plain.rstrip("0").rstrip(".")

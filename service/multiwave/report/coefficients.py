@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from multiwave import design
 from multiwave.design.reviews.result_types import coding_sentences
-from multiwave.report import wording
+from multiwave.report import digits, wording
 from multiwave.report.blocks import Row, Span, Table, Text
 from multiwave.report.findings import Findings
 from multiwave.report.names import Names, are_adjacent
@@ -47,7 +47,9 @@ def standard_errors(found: Findings, fit: design.Estimate) -> Table:
         Row(
             [
                 found.names.term(c.term, fit.references, fit.family),
-                *map(number, (c.estimate, c.se, c.se_phase2)),
+                number(c.estimate, c.se or 0),
+                number(c.se),
+                number(c.se_phase2),
             ]
         )
         for c in fit.coefficients
@@ -165,7 +167,7 @@ def _about_terms(names: Names, fit: design.Estimate, headed: Container[str]) -> 
     if sentences:
         yield " ".join(sentences)
     for call, figures in fit.fixed.items():
-        taken = (f"{name} {', '.join(map(number, values)) or 'none'}" for name, values in figures.items())
+        taken = (f"{name} {', '.join(digits.together(values)) or 'none'}" for name, values in figures.items())
         yield ["From the cohort, ", Span(call, "code"), f" has {'; '.join(taken)}."]
 
 

@@ -15,7 +15,7 @@ from multiwave.plots.estimates import Interval, intervals_svg
 from multiwave.plots.flow import flow_svg
 from multiwave.plots.planes import bland_altman_svg, forecast_svg, scatter_svg
 from multiwave.plots.svg import shorten
-from multiwave.report import wording
+from multiwave.report import digits, wording
 from multiwave.report.blocks import Plot
 from multiwave.report.findings import Findings
 from multiwave.report.names import Names
@@ -55,7 +55,8 @@ def bland_altman(findings: Findings, measured: BlandAltman, points: bool) -> Plo
     """Subjects' own values are read only if the `points` are drawn."""
     overall = measured.overall
     lines = {"Upper limit": overall.high, "Mean": overall.mean, "Lower limit": overall.low}
-    limits = {f"{name} {wording.number(value)}": value for name, value in lines.items()}
+    texts = digits.together(list(lines.values()))
+    limits = {f"{name} {text}": lines[name] for name, text in zip(lines, texts, strict=True)}
     title = f"Record minus review for {findings.names.variable(measured.name)}. {'; '.join(limits)}"
     x_name, y_name, year = "Mean of record and review", "Record minus review", 0
     if measured.date:
@@ -140,7 +141,7 @@ def agreement(variable: VariableAgreement, names: Names) -> Plot:
         is_share = wording.is_share(measure)
         # Shares and errors have no axis in common, so a mixed list draws the errors alone.
         points = _points(measure, shares) if is_share == shares else None
-        rows.append(Interval(label, points, wording.with_interval(measure, is_share)))
+        rows.append(Interval(label, points, wording.measured(measure)))
     title = f"Agreement of the records with the reviews on {names.variable(variable.name)}. "
     title += "; ".join(f"{row.label}, {row.text}" for row in rows)
     return _fitted(intervals_svg, title, "Per cent" if shares else "Record minus review", rows, ratio=False)
@@ -151,7 +152,13 @@ def error_pattern(pattern: ErrorPattern, names: Names) -> Plot:
     for group in pattern.groups:
         name = names.level(pattern.predictor, group.group)
         label = f"{shorten(name, 24)} ({wording.count(group.reviews, 'review')})"
-        rows.append(Interval(label, _points(group, is_rate), wording.with_interval(group, is_rate)))
+        rows.append(
+            Interval(
+                label,
+                _points(group, is_rate),
+                wording.with_interval(group, "percent" if is_rate else "number"),
+            )
+        )
     title = f"Errors in {names.variable(pattern.variable)} by {names.variable(pattern.predictor)}. "
     title += "; ".join(f"{row.label}, {row.text}" for row in rows)
     return _fitted(

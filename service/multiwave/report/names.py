@@ -3,11 +3,13 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import pairwise
 
 from multiwave.design.cohort.strata import Condition, Stratum, rule_name
 from multiwave.design.reviews.result_types import Measure, VariableAgreement
 from multiwave.design.spec.wording import Wording
 from multiwave.errors import quote
+from multiwave.report.digits import stated
 from multiwave.report.wording import AGREEMENT, count, is_share
 from multiwave.spelling import date_text, parse_number
 
@@ -164,13 +166,6 @@ def _factors(term: str) -> list[str]:
 
 
 def _rounded(cuts: set[float]) -> dict[float, str]:
-    """Three significant figures, or as many more as tell the cuts apart. Whole numbers stay whole."""
-    for digits in range(3, 18):
-        texts = {cut: f"{cut:,.0f}" if cut == int(cut) else _figures(cut, digits) for cut in cuts}
-        if len(set(texts.values())) == len(cuts):
-            break
-    return {cut: text.replace("-", "\N{MINUS SIGN}") for cut, text in texts.items()}
-
-
-def _figures(value: float, digits: int) -> str:
-    return f"{value:,.{max(digits, len(str(int(abs(value)))) + 1)}g}"
+    """To the digits that tell the two nearest cuts apart, and at least to a tenth."""
+    gap = min([0.5, *(high - low for low, high in pairwise(sorted(cuts)))])
+    return {cut: stated(cut, gap) for cut in cuts}

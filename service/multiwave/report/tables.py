@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from multiwave import design
-from multiwave.design.analysis.characteristics import MOST_LEVELS, Characteristic
+from multiwave.design.analysis.characteristics import MOST_LEVELS, Characteristic, Summary
 from multiwave.design.analysis.proxy_by_truth import CrossTable
 from multiwave.design.teamwork.reliability import Reliability
-from multiwave.report import wording
+from multiwave.report import digits, wording
 from multiwave.report.blocks import Row, Span, Table, Text
 from multiwave.report.findings import Findings
 from multiwave.report.names import Names
@@ -55,23 +55,29 @@ def characteristics(found: Findings, described: design.Characteristics) -> Table
 
 
 def _characteristic(variable: Characteristic, names: Names) -> Iterator[Row]:
-    def with_sd(mean: float | None, sd: float | None) -> str:
-        return NO_FIGURE if mean is None else f"{number(mean)} ({number(sd)})"
-
-    label, show = names.with_unit(variable.name), percent if variable.type == "levels" else number
+    label = names.with_unit(variable.name)
     if variable.type == "levels":
         yield Row([label])
     for row in variable.summaries:
-        interval = "" if row.ci_low is None else f"{show(row.ci_low)} to {show(row.ci_high)}"
         if row.level is None:
-            naive, corrected = with_sd(row.naive, row.naive_sd), with_sd(row.estimate, row.sd)
-            yield Row([f"{label}, mean (SD)", naive, corrected, interval])
-        else:
-            naive = NO_FIGURE if row.naive is None else f"{count(row.naive_count)} ({percent(row.naive)})"
-            cells = [names.level(variable.name, row.level), naive, percent(row.estimate), interval]
-            yield Row(cells, indented=True)
+            yield Row([f"{label}, mean (SD)", *_means(row)])
+            continue
+        naive = NO_FIGURE if row.naive is None else f"{count(row.naive_count)} ({percent(row.naive)})"
+        share, low, high = digits.together([row.estimate, row.ci_low, row.ci_high], "percent")
+        limits = "" if row.ci_low is None else f"{low} to {high}"
+        yield Row([names.level(variable.name, row.level), naive, share, limits], indented=True)
     if variable.missing:
         yield Row(["No value on record", count(variable.missing), "", ""], indented=True)
+
+
+def _means(row: Summary) -> list[str]:
+    """Naive, corrected and the interval, all to the digits that it needs. Without one, the SD sets them."""
+    width, limits = row.sd or row.naive_sd or 0, ""
+    if row.ci_low is not None and row.ci_high is not None:
+        width = row.ci_high - row.ci_low
+        limits = f"{number(row.ci_low, width)} to {number(row.ci_high, width)}"
+    pairs = (row.naive, row.naive_sd), (row.estimate, row.sd)
+    return [*(NO_FIGURE if m is None else f"{number(m, width)} ({number(sd)})" for m, sd in pairs), limits]
 
 
 def proxy_by_truth(crossed: CrossTable, place: int, names: Names, warnings: Sequence[str]) -> Table:
@@ -108,9 +114,7 @@ def agreement(measured: design.Agreement, names: Names) -> Table:
     for variable in (variable for variable in measured.variables if variable.measures):
         rows.append(Row([[names.with_unit(variable.name), Span(names.compared(variable), "muted")]]))
         for label, measure in names.measures(variable):
-            rows.append(
-                Row([label, wording.with_interval(measure, wording.is_share(measure))], indented=True)
-            )
+            rows.append(Row([label, wording.measured(measure)], indented=True))
     notes = [
         wording.WEIGHTED
         + " An error is the record minus the review."
@@ -129,7 +133,7 @@ def reliability(twice: Reliability, names: Names) -> Table:
                 names.variable(row.name),
                 f"{count(row.agreed)} of {count(row.pairs)}",
                 wording.RELIABILITY[row.measure],
-                wording.reliability(row),
+                wording.with_interval(row, "correlation"),
             ]
         )
         for row in twice.variables

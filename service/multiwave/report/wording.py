@@ -13,6 +13,10 @@ from multiwave.design.analysis.derived.contrasts import Contrast
 from multiwave.design.analysis.error_patterns import GroupErrors
 from multiwave.design.reviews.result_types import Measure
 from multiwave.design.teamwork.reliability import VariableReliability
+from multiwave.report import digits
+from multiwave.report.digits import NO_FIGURE as NO_FIGURE
+from multiwave.report.digits import number as number
+from multiwave.report.digits import percent as percent
 
 #: What a coefficient is shown as. Ratios are exponentiated.
 MEASURES = {
@@ -56,31 +60,8 @@ AGREEMENT = {
 }
 RELIABILITY = {"kappa": "Cohen's kappa", "icc": "Intraclass correlation"}
 WEIGHTED = "Weighted by the design, so these describe the whole cohort and not only the charts reviewed."
-NO_FIGURE = "\N{EN DASH}"
+NO_ESTIMATE = "No estimate"
 _ZONE: ContextVar[tzinfo] = ContextVar("zone", default=UTC)
-
-
-def number(value: float | None) -> str:
-    """Three significant figures, or all the digits before the point."""
-    if value is None or math.isnan(value):
-        return NO_FIGURE
-    size = abs(value)
-    if math.isinf(size):
-        text = "\N{INFINITY}"
-    elif size and not 1e-4 <= size < 1e7:
-        text = f"{size:.2e}"
-    else:
-        text = f"{size:,.{max(2 - math.floor(math.log10(size or 1)), 0)}f}"
-    return ("\N{MINUS SIGN}" if value < 0 else "") + text
-
-
-def percent(share: float | None) -> str:
-    """To one place, or to as many as tell it from none and from all."""
-    if share is None:
-        return NO_FIGURE
-    nearest = min(share, 1 - share)
-    places = -math.floor(math.log10(100 * nearest)) if 1e-9 < nearest < 1e-3 else 1
-    return f"{share:.{places}%}"
 
 
 def p_value(value: float | None) -> str:
@@ -121,43 +102,31 @@ def figures(row: design.Coefficient | Contrast) -> tuple[float, float, float] | 
     return row.estimate, row.ci_low, row.ci_high
 
 
+def effect_figures(row: design.Coefficient | Contrast, family: str) -> list[str]:
+    """An estimate and its limits, as ratios where the model has them. Empty if there is no estimate."""
+    values = figures(row) or ()
+    if is_ratio(family):
+        return digits.together([math.exp(value) if value < 700 else math.inf for value in values], "ratio")
+    return digits.together(values, "percent" if family == "accuracy" else "number")
+
+
 def effect(row: design.Coefficient | Contrast, family: str) -> str:
-    """An estimate and its interval, as ratios where the model has them."""
-    values = figures(row)
-    if values is None:
-        return "No estimate"
-    if family == "accuracy":
-        return "{} ({} to {})".format(*map(percent, values)).replace("-", "\N{MINUS SIGN}")
-    if not is_ratio(family):
-        return "{} ({} to {})".format(*map(number, values))
-    ratios = [math.exp(value) if value < 700 else math.inf for value in values]
-    width = ratios[2] - ratios[1]
-    if 0.1 <= ratios[1] <= ratios[2] < 100 and width > 0:
-        # A ratio for each year of age or each microgram is close to 1, and needs more places.
-        places = min(max(2, 1 - math.floor(math.log10(2 * width))), 10)
-        return "{} ({} to {})".format(*(f"{ratio:.{places}f}" for ratio in ratios))
-    return "{} ({} to {})".format(*map(number, ratios))
+    texts = effect_figures(row, family)
+    return "{} ({} to {})".format(*texts) if texts else NO_ESTIMATE
 
 
 def is_share(measure: Measure) -> bool:
     return not measure.name.endswith("_error")
 
 
-def with_interval(measure: Measure | GroupErrors, as_share: bool) -> str:
+def measured(measure: Measure) -> str:
+    return with_interval(measure, "percent" if is_share(measure) else "number")
+
+
+def with_interval(measure: Measure | GroupErrors | VariableReliability, scale: digits.Scale) -> str:
     if measure.estimate is None:
-        return "No estimate"
-    show = "{:.1%}".format if as_share else number
-    if measure.ci_low is None or measure.ci_high is None:
-        return show(measure.estimate)
-    return f"{show(measure.estimate)} ({show(measure.ci_low)} to {show(measure.ci_high)})"
-
-
-def reliability(row: VariableReliability) -> str:
-    if row.estimate is None:
-        return "No estimate"
-    places = 3 if row.estimate > 0.98 else 2
-    limits = "" if row.ci_low is None else f" ({row.ci_low:.{places}f} to {row.ci_high:.{places}f})"
-    return f"{row.estimate:.{places}f}{limits}".replace("-", "\N{MINUS SIGN}")
+        return NO_ESTIMATE
+    return digits.interval(measure.estimate, measure.ci_low, measure.ci_high, scale)
 
 
 def roles(column: design.ColumnInUse) -> str:
@@ -169,11 +138,10 @@ def span(column: design.ColumnInUse) -> str:
     """The range of a number or a date."""
     if column.low is None or column.high is None:
         return NO_FIGURE
-    return " to ".join(end if isinstance(end, str) else _end(end) for end in (column.low, column.high))
-
-
-def _end(value: float) -> str:
-    return f"{value:,.0f}" if value == int(value) or abs(value) >= 1e4 else f"{value:,.4g}"
+    if isinstance(column.low, str) or isinstance(column.high, str):
+        return f"{column.low} to {column.high}"
+    width = (column.high - column.low) / 20
+    return f"{digits.stated(column.low, width)} to {digits.stated(column.high, width)}"
 
 
 def strategy(name: str) -> str:
