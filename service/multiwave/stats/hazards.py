@@ -14,6 +14,8 @@ class Hazard:
 
     times: Floats
     cumulative: Floats
+    #: For each of `times`, the events over the number at risk.
+    increments: Floats
     #: Its derivative in the coefficients is minus this.
     drift: Floats
     #: What one more event at that time adds.
@@ -52,14 +54,26 @@ class _EventTimes:
         return later(self.follow_up.exit) - (0 if entry is None else later(entry))
 
     def hazard(
-        self, jumps: Floats, drifts: Floats, per_event: Floats, per_risk: Floats, spared: Floats
+        self,
+        jumps: Floats,
+        increments: Floats,
+        drifts: Floats,
+        per_event: Floats,
+        per_risk: Floats,
+        spared: Floats,
     ) -> Hazard:
         def running(steps: Floats) -> Floats:
             return np.insert(steps.cumsum(axis=-1), 0, 0, axis=-1)
 
         gains = np.insert(per_event, 0, per_event[0])
         return Hazard(
-            self.times, running(jumps), running(drifts), gains, running(per_risk), np.insert(spared, 0, 0)
+            self.times,
+            running(jumps),
+            increments,
+            running(drifts),
+            gains,
+            running(per_risk),
+            np.insert(spared, 0, 0),
         )
 
 
@@ -70,7 +84,8 @@ def kaplan_meier(follow_up: FollowUp, event: Floats, weights: Floats) -> Hazard:
     some_left = exposed - failed > 1e-9 * exposed
     per_event = np.divide(1, exposed - failed, out=np.zeros_like(exposed), where=some_left)
     jumps = np.where(some_left, np.log1p(failed * per_event), np.inf)
-    return at.hazard(jumps, np.empty((0, len(jumps))), per_event, per_event * failed / exposed, 0 * failed)
+    shares = np.where(some_left, failed / exposed, 1)
+    return at.hazard(jumps, shares, np.empty((0, len(jumps))), per_event, per_event * shares, 0 * failed)
 
 
 def cox_hazard(follow_up: FollowUp, event: Floats, weights: Floats, x: Floats, risk: Floats) -> Hazard:
@@ -84,4 +99,6 @@ def cox_hazard(follow_up: FollowUp, event: Floats, weights: Floats, x: Floats, r
     jumps = (at.of_events(weights[None])[0] / ties)[tie] / total
     rows = np.array([jumps, 1 / total / ties[tie], jumps / total, jumps * left / total])
     own, per_event, per_risk, spared = group_sums(rows, tie, len(ties))
-    return at.hazard(own, group_sums(jumps * sums[1:] / total, tie, len(ties)), per_event, per_risk, spared)
+    return at.hazard(
+        own, own, group_sums(jumps * sums[1:] / total, tie, len(ties)), per_event, per_risk, spared
+    )

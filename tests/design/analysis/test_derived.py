@@ -169,7 +169,7 @@ def test_a_question_that_does_not_fit_the_model_names_the_cause(risk, late):
         (lambda: risk.marginal("age", [0, 1e9]), "too far out"),
         (lambda: risk.survival(), "needs a Cox model"),
         (lambda: late.marginal("x"), "ask for survival"),
-        (lambda: late.survival(by="age"), "at most 12 levels"),
+        (lambda: late.survival(by="age"), "over 12 values"),
         (lambda: late.survival(profiles=[{"x": 1}]), "needs a value for 'age', 'site'"),
         (lambda: late.survival(profiles=[PROFILES[0] | {"age": "old"}]), "'old' is not a number"),
     ]:

@@ -1,6 +1,7 @@
 """Subjects who are grouped in sites: the variance between the sites, and the allowance for having few."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from multiwave.design.cohort.cohort import Cohort
 from multiwave.design.cohort.model import CLUSTER
 from multiwave.design.imputation.naive_fit import naive_fit
 from multiwave.design.reviews.sample import Sample
-from multiwave.stats.arrays import Floats, Ints, Rows, group_sums
+from multiwave.stats.arrays import Floats, Ints, Rows, blocks, group_sums
 from multiwave.stats.variance import cross_products, without_negative_part
 
 #: With fewer degrees of freedom than this, even a t interval is in doubt.
@@ -47,6 +48,15 @@ def census_covariance(cohort: Cohort, influence: Floats, rows: Rows) -> Floats:
     """The sandwich, from everyone's influence."""
     totals = _by_cluster(cohort, influence, rows) if CLUSTER in cohort.values else influence
     return _r_factor(cohort) * (totals @ totals.T)
+
+
+def census_variances(cohort: Cohort, influence_at: Callable[[slice], Floats]) -> Floats:
+    """Its diagonal, for more quantities than there is memory to hold everyone's influence on."""
+    parts = blocks(cohort.size)
+    if CLUSTER not in cohort.values:
+        return reduce(np.add, ((influence_at(rows) ** 2).sum(axis=1) for rows in parts))
+    totals = reduce(np.add, (_by_cluster(cohort, influence_at(rows), rows) for rows in parts))
+    return _r_factor(cohort) * (totals**2).sum(axis=1)
 
 
 def between_clusters(sample: Sample, weighted: Floats, predicted: Floats | float) -> Floats:

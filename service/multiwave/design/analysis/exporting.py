@@ -8,9 +8,9 @@ import polars as pl
 from multiwave import memory
 from multiwave.design.analysis.calibration import calibrate
 from multiwave.design.analysis.checks import require_reviews
+from multiwave.design.analysis.derived.hazards import Hazards
 from multiwave.design.analysis.derived.marginal import Means
 from multiwave.design.analysis.derived.requests import MarginalQuestion, SurvivalQuestion
-from multiwave.design.analysis.derived.survival import Hazards
 from multiwave.design.analysis.r_script import model_columns, script
 from multiwave.design.cohort.codebook import Coding
 from multiwave.design.cohort.cohort import Cohort
@@ -60,15 +60,15 @@ def export(
         column[rows] = values
         return pl.Series(column, nan_to_null=True)
 
-    arrays, derived = model_columns(data), ""
+    arrays, derived = {name: sample.in_cohort(x) for name, x in model_columns(data).items()}, ""
     if estimand:
-        further, derived = estimand.in_r()
+        further, derived = estimand.in_r(calibration)
         arrays |= further
     ours = _design_columns(ledger, sample) | {
         "design_weight": scattered(sample.rows, sample.weights),
         "raked_weight": scattered(sample.rows, calibration.weights),
         **{f"auxiliary_{j}": pl.Series(row) for j, row in enumerate(calibration.auxiliaries[1:], 1)},
-        **{name: scattered(sample.rows[sample.usable], values) for name, values in arrays.items()},
+        **{name: pl.Series(values, nan_to_null=True) for name, values in arrays.items()},
     }
     if CLUSTER in cohort.values:
         ours["cluster"] = pl.Series(cohort.values[CLUSTER] + 1).cast(pl.Int32)

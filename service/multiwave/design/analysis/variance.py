@@ -16,6 +16,9 @@ from multiwave.stats.arrays import Flags, Floats, Ints, group_sums
 from multiwave.stats.newton import Fit
 from multiwave.stats.variance import MAX_LEVERAGE, cross_products, regress, with_variances
 
+#: A variance of log odds or of a log rate that only separation gives.
+_VAST = 1e4
+
 
 @dataclass(frozen=True)
 class Fitted:
@@ -109,29 +112,55 @@ def with_variance(
     influence: Floats,
 ) -> Fitted:
     """For any quantities, from the usable reviews' `influence` on them and the `function` that gives it."""
-    d, w = sample.weights, calibration.weights
-    e = h = unexplained = sample.spread_out(influence)
-    predicted: Floats | float = 0.0
-    if calibration.names:
-        slopes, residuals, leverage = regress(h, calibration.auxiliaries, d)
-        if calibration.by_cluster is not None:
-            predicted, unexplained = slopes @ calibration.by_cluster, residuals
-        if variance == "default" and calibration.held_out is not None:
-            residuals = h - slopes @ calibration.held_out
-            if sample.cohort.model.family == "accuracy":
-                # Expected influence is nearly a function of its cells, so those slopes can be huge.
-                residuals = regress(h, calibration.held_out, d)[1]
-        e = residuals * (w / d if variance == "plain" else w / d / (1 - leverage))
-    is_clustered = CLUSTER in sample.cohort.values
-    floor = (
-        between_clusters(sample, w * unexplained, predicted) if is_clustered else cross_products(h, w**2 / d)
+    h = sample.spread_out(influence)
+    floor, residuals = (
+        phase_one_covariance(sample, calibration, h),
+        raking_residuals(sample, calibration, h, variance),
     )
     guard = reported_guard(sample, function) if variance == "default" else None
-    return Fitted(sample, w, data, fit, floor, h, sample.centred(e), guard)
+    return Fitted(sample, calibration.weights, data, fit, floor, h, residuals, guard)
 
 
-def estimable(fit: Fit) -> Flags:
-    """The terms that have a finite estimate, and no part in a collinear combination."""
+def raking_residuals(sample: Sample, calibration: Calibration, h: Floats, variance: Variance) -> Floats:
+    """What the auxiliaries leave of the influence `h` (quantities by reviews), centred."""
+    if not calibration.names:
+        return sample.centred(h)
+    d, w = sample.weights, calibration.weights
+    slopes, residuals, leverage = regress(h, calibration.auxiliaries, d)
+    if variance == "default" and calibration.held_out is not None:
+        residuals = h - slopes @ calibration.held_out
+        if sample.cohort.model.family == "accuracy":
+            # Expected influence is nearly a function of its cells, so those slopes can be huge.
+            residuals = regress(h, calibration.held_out, d)[1]
+    return sample.centred(residuals * (w / d if variance == "plain" else w / d / (1 - leverage)))
+
+
+def phase_one_covariance(sample: Sample, calibration: Calibration, h: Floats) -> Floats:
+    """The covariance that reviewing everyone would leave."""
+    d, w = sample.weights, calibration.weights
+    if CLUSTER not in sample.cohort.values:
+        return cross_products(h, w**2 / d)
+    if calibration.by_cluster is None:
+        return between_clusters(sample, w * h, 0.0)
+    slopes, residuals, _ = regress(h, calibration.auxiliaries, d)
+    return between_clusters(sample, w * residuals, slopes @ calibration.by_cluster)
+
+
+def estimable(fit: Fit, gradients: Floats | None = None, slopes: Floats | float = 1.0) -> Flags:
+    """Which terms have an estimate; or which quantities do, that have these `gradients` in the terms.
+
+    A quantity must not change along any collinear combination of the terms. Nor may it run off with a term
+    that separates: on the scale of the link, where it has these `slopes`, its variance would then be vast.
+    """
     size = np.sqrt(np.abs(fit.information.diagonal()))
-    loadings = np.abs(fit.inverse @ fit.information[:, fit.aliased]) * size[:, None]
-    return fit.exists & ~(loadings > 1e-5 * size[fit.aliased]).any(axis=1)
+    loadings = fit.inverse @ fit.information[:, fit.aliased]
+    loadings[np.abs(loadings) * size[:, None] <= 1e-5 * size[fit.aliased]] = 0
+    if gradients is None:
+        return fit.exists & ~loadings.any(axis=1)
+    collinear = np.eye(len(size))[:, fit.aliased] - loadings
+    moves = np.abs(gradients @ collinear) > 1e-6 * np.abs(gradients) @ np.abs(collinear)
+    exists = moves.sum(axis=1) == 0
+    if fit.diverged.any():
+        variances = np.einsum("ij,ij->i", gradients @ fit.inverse, gradients)
+        exists &= (variances <= _VAST * np.square(slopes)) & (fit.inverse.any() | ~gradients.any(axis=1))
+    return exists

@@ -280,6 +280,12 @@ class Sample:
         result[:, self.usable] = influence
         return result
 
+    def in_cohort(self, values: Floats) -> Floats:
+        """Values of the usable subjects -> of the whole cohort, with NaN for the rest."""
+        result = np.full(self.cohort.size, np.nan)
+        result[self.rows[self.usable]] = values
+        return result
+
     def warnings(self) -> list[str]:
         names, warnings = self.strata.names, []
         if self.is_random and not self.weighting.fits(self.cohort.size):

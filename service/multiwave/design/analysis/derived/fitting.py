@@ -1,6 +1,7 @@
 """Any smooth function of the fit and the reviews goes through the one raking and the one variance."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,9 +12,12 @@ from multiwave.design.analysis.calibration import REVIEWS_PER_AUXILIARY, Calibra
 from multiwave.design.analysis.checks import is_provisional, require_reviews, sample_warnings
 from multiwave.design.analysis.clusters import Allowance, allowances, few_clusters
 from multiwave.design.analysis.variance import Fitted, estimable, weighted_fit, with_variance
-from multiwave.design.cohort.codebook import Coding, Variable
+from multiwave.design.cohort.codebook import Coding, Variable, label_of
+from multiwave.design.cohort.cohort import Cohort
 from multiwave.design.cohort.doubts import doubts
+from multiwave.design.cohort.expressions.calls import Scope
 from multiwave.design.cohort.expressions.operators import Values
+from multiwave.design.cohort.expressions.smooths import SMOOTHS
 from multiwave.design.cohort.model import Data, Influence, Model, Supposing
 from multiwave.design.cohort.terms import Mixtures
 from multiwave.design.imputation.naive_fit import naive_fit
@@ -21,9 +25,11 @@ from multiwave.design.imputation.plug_in_influence import Imputation
 from multiwave.design.reviews.ledger import Ledger
 from multiwave.design.reviews.result_types import Auxiliary, Variance
 from multiwave.design.reviews.sample import Sample
-from multiwave.errors import Conflict, InvalidInput, quote
-from multiwave.spelling import parse_date, parse_number
-from multiwave.stats.arrays import Floats, blocks
+from multiwave.errors import InvalidInput, quote
+from multiwave.spelling import date_text, parse_date, parse_number
+from multiwave.stats.arrays import Flags, Floats, blocks
+
+NO_ESTIMATE = "that rests on a term of the model which has no estimate"
 
 
 class Derived(BaseModel):
@@ -43,6 +49,8 @@ class Linearised:
     estimates: Floats
     gradients: Floats
     direct: Supposing
+    #: How fast each moves with its link, such as the logit of a risk.
+    slopes: Floats
 
 
 class Estimand(ABC):
@@ -60,8 +68,32 @@ class Estimand(ABC):
         return self.linearised(data, beta)
 
     @abstractmethod
-    def in_r(self) -> tuple[dict[str, Floats], str]:
-        """Further columns for the usable reviews, and R code that ends by making the data frame `derived`."""
+    def in_r(self, calibration: Calibration) -> tuple[dict[str, Floats], str]:
+        """Further columns of the cohort, and R code that ends by making the data frame `derived`."""
+
+    def has_levels_of(self, stated: Values) -> bool:
+        """Whether these values give each factor a level that some review has.
+
+        A level that the model has dropped, as nobody has it, would otherwise pass for the reference.
+        """
+        scope = scope_of(self.sample.cohort)
+        for atom in self.model.formula.atoms:
+            if atom.is_call(*SMOOTHS) or not stated.keys() & set(atom.variables):
+                continue
+            if (expression := scope.compile(atom)).coding.levels:
+                with np.errstate(all="ignore"):
+                    levels, seen = (expression.function({**self.values, **v}) for v in (stated, {}))
+                if not np.isin(levels, seen).all():
+                    return False
+        return True
+
+    def beyond_reviews(self, stated: Values) -> Iterator[str]:
+        """A warning for each stated number that lies outside those of the reviews."""
+        for name, (number,) in stated.items():
+            seen, coding = self.values[name], self.model.codings[name]
+            if not (coding.levels or np.nanmin(seen) <= number <= np.nanmax(seen)):
+                shown = date_text(number) if coding.date else label_of(number)
+                yield f"No review has {name} as far out as {shown}, so that rests on the formula alone."
 
     def calibrated(self, auxiliary: Auxiliary, everyone: bool = False) -> Calibration:
         return calibrate(self.sample, auxiliary, everyone, self._auxiliaries)
@@ -100,38 +132,47 @@ class _DerivedInfluence(Influence):
 @dataclass(frozen=True)
 class Worked:
     quantities: Linearised
+    #: Which of them have an estimate.
+    exists: Flags
     fitted: Fitted
     allowances: list[Allowance]
-    #: The fields of `Derived`.
-    about: dict[str, Any]
+    warnings: list[str]
 
 
-def work_out(ledger: Ledger, estimand: Estimand, variance: Variance = "default") -> Worked:
+def work_out(estimand: Estimand, calibration: Calibration, variance: Variance) -> Worked:
     sample, cohort = estimand.sample, estimand.sample.cohort
-    calibration = estimand.calibrated("default")
     data, fit = weighted_fit(sample, calibration.weights)
     with np.errstate(all="ignore"):
         found = estimand.linearised(data, fit.beta)
-    if found.gradients.any() and not (exists := estimable(fit)).all():
-        raise Conflict(
-            f"this needs every coefficient, and {cohort.model.terms[exists.argmin()]} has no estimate"
-        )
+        exists = estimable(fit, found.gradients, found.slopes)
+    gradients = np.where(exists[:, None], found.gradients, 0)
     if not found.gradients.any():
         # The fit has no bearing on these quantities, and may have diverged.
         fit = replace(fit, beta=np.zeros_like(fit.beta), inverse=np.zeros_like(fit.inverse))
-    beta, directions = fit.beta, found.gradients @ np.nan_to_num(fit.inverse)
+    beta, directions = fit.beta, gradients @ np.nan_to_num(fit.inverse)
     function = _DerivedInfluence(cohort.model, beta, directions, data.baseline(beta), found.direct)
     influence = directions @ data.scores(beta) + found.direct(estimand.values, None)
-    allowed = allowances(cohort, found.gradients, averages=True)
-    few = few_clusters(dict(zip(found.names, allowed, strict=True)))
-    about = {
-        "model": cohort.name,
+    allowed = allowances(cohort, gradients, averages=True)
+    named = {name: allowance for name, allowance, ok in zip(found.names, allowed, exists, strict=True) if ok}
+    fitted = with_variance(sample, calibration, variance, data, fit, function, influence)
+    return Worked(found, exists, fitted, allowed, [*few_clusters(named), *calibration.warnings])
+
+
+def about(ledger: Ledger, worked: Worked, warnings: list[str]) -> dict[str, Any]:
+    """The fields of `Derived`. An answer's own `warnings` come after the doubts about the study."""
+    sample = worked.fitted.sample
+    warnings = [*doubts(sample.cohort), *warnings, *worked.warnings, *sample_warnings(ledger, sample)]
+    return {
+        "model": sample.cohort.name,
         "reviewed": len(sample),
         "provisional": is_provisional(ledger, sample),
-        "warnings": [*doubts(cohort), *few, *calibration.warnings, *sample_warnings(ledger, sample)],
+        "warnings": list(dict.fromkeys(warnings)),
     }
-    fitted = with_variance(sample, calibration, variance, data, fit, function, influence)
-    return Worked(found, fitted, allowed, about)
+
+
+def scope_of(cohort: Cohort) -> Scope:
+    """What the names in a model's expressions mean."""
+    return Scope(cohort.model.codings, cohort.values, cohort.codebook.fixed)
 
 
 def coding_in(model: Model, name: str, allowed: list[str]) -> Coding:

@@ -1,15 +1,20 @@
 """Marginal risks or means: the model's mean prediction, with everyone's exposure set to one value."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from pydantic import Field
 
+from multiwave.design.analysis.calibration import Calibration
+from multiwave.design.analysis.clusters import Allowance
 from multiwave.design.analysis.derived.fitting import (
+    NO_ESTIMATE,
     Derived,
     Estimand,
     Linearised,
+    about,
     coding_in,
     number_of,
     work_out,
@@ -34,7 +39,10 @@ _FARTHEST = 30
 
 
 class Marginal(Derived):
-    """Each `term` is a value of the exposure. Differences and ratios are against the first."""
+    """Each `term` is a value of the exposure. Differences and ratios are against the first.
+
+    What cannot be estimated has null figures, and a warning.
+    """
 
     question: MarginalQuestion
     means: list[Coefficient] = Field(description="In a logistic model, risks.")
@@ -79,7 +87,8 @@ class Means(Estimand):
             mean = self.family.mean(beta @ x + offset)
             if not np.abs(mean).sum() + np.abs(x).sum() < 1e100:
                 raise InvalidInput(f"the model cannot be calculated with {quote(self.exposure)} at {label}")
-            if self.model.family != "linear" and abs(np.mean(beta @ x + offset)) > _FARTHEST:
+            is_beyond = any(self.beyond_reviews({self.exposure: [number]}))
+            if is_beyond and self.model.family != "linear" and abs(np.mean(beta @ x + offset)) > _FARTHEST:
                 raise InvalidInput(f"{quote(self.exposure)} at {label} is too far out for the model")
             means.append(mean @ data.weights / total)
             gradients.append(x @ (data.weights * self.family.variance(mean)) / total)
@@ -90,26 +99,16 @@ class Means(Estimand):
             return (predicted - np.array(means)[:, None]) / total
 
         names = [f"the mean at {self.exposure} = {label}" for label in self.labels]
-        return Linearised(names, np.array(means), np.array(gradients), direct)
+        slopes = self.family.variance(np.array(means))
+        return Linearised(names, np.array(means), np.array(gradients), direct, slopes)
 
-    def outside_range(self) -> list[str]:
-        seen = self.values[self.exposure]
-        beyond = [
-            label
-            for label, n in zip(self.labels, self.numbers, strict=True)
-            if not seen.min() <= n <= seen.max()
-        ]
-        return [
-            f"No review has {self.exposure} as far out as {label}, so that rests on the formula alone."
-            for label in beyond
-        ]
-
-    def in_r(self) -> tuple[dict[str, Floats], str]:
+    def in_r(self, calibration: Calibration) -> tuple[dict[str, Floats], str]:
         columns: dict[str, Floats] = {"model_inside": np.ones(self.sample.usable.sum())}
         for k, number in enumerate(self.numbers, 1):
             x, offset = self._exposed(number, self.values, None)
             columns |= {f"model_at{k}_x{j}": row for j, row in enumerate(x, 1)}
             columns[f"model_at{k}_offset"] = offset + np.zeros(x.shape[1])
+        columns = {name: self.sample.in_cohort(values) for name, values in columns.items()}
         return columns, _IN_R.format(count=len(self.numbers))
 
 
@@ -136,14 +135,27 @@ def marginal(
     ledger: Ledger, cohort: Cohort, question: MarginalQuestion, variance: Variance = "default"
 ) -> Marginal:
     estimand = Means(analysed_sample(ledger, cohort.of_model(question.model)), question)
-    worked, family = work_out(ledger, estimand, variance), estimand.model.family
+    worked, family = work_out(estimand, estimand.calibrated("default"), variance), estimand.model.family
     means, labels, unit = worked.quantities.estimates, estimand.labels, np.eye(len(estimand.labels))
-    allowance = min(worked.allowances)
+    exists, warnings = list[bool](), list[str]()
+    for number, label, is_estimable in zip(estimand.numbers, labels, worked.exists, strict=True):
+        stated = {estimand.exposure: np.array([number])}
+        is_seen = estimand.has_levels_of(stated)
+        exists.append(is_seen and is_estimable)
+        if exists[-1]:
+            warnings += estimand.beyond_reviews(stated)
+        else:
+            cause = NO_ESTIMATE if is_seen else "no review is like that"
+            warnings.append(f"For {estimand.exposure} = {label} there is no figure, as {cause}.")
+    # Unless the reference was stated, it is the first level that has a figure.
+    base = exists.index(True) if any(exists) and not question.values else 0
+    others = [k for k in range(len(labels)) if k != base]
+    allowance = min((a for a, ok in zip(worked.allowances, exists, strict=True) if ok), default=Allowance())
 
     def row(label: str, estimate: float, gradient: Floats) -> Coefficient:
-        first, second = (
-            float(gradient @ v @ gradient) for v in (worked.fitted.floor, worked.fitted.phase_two_covariance)
-        )
+        part, used = np.ix_(gradient != 0, gradient != 0), gradient[gradient != 0]
+        covariances = worked.fitted.floor, worked.fitted.phase_two_covariance
+        first, second = (float(used @ covariance[part] @ used) for covariance in covariances)
         return wald(label, estimate, first, second, allowance)
 
     def mean(k: int) -> Coefficient:
@@ -153,22 +165,26 @@ def marginal(
         low, high = estimand.family.mean(np.array([linked.ci_low, linked.ci_high])).tolist()
         return plain.model_copy(update={"ci_low": low, "ci_high": high, "p_value": None})
 
+    def difference(k: int) -> Coefficient:
+        return row(labels[k], means[k] - means[base], unit[k] - unit[base])
+
     def ratio(k: int) -> Coefficient:
-        log = row(labels[k], math.log(means[k] / means[0]), unit[k] / means[k] - unit[0] / means[0])
+        log = row(labels[k], math.log(means[k] / means[base]), unit[k] / means[k] - unit[base] / means[base])
         ends = {
             name: float(glm.capped_exp(np.array(getattr(log, name))))
             for name in ("estimate", "ci_low", "ci_high")
         }
         return log.model_copy(update=ends)
 
-    others = range(1, len(labels))
-    worked.about["warnings"] += estimand.outside_range()
+    def compared(work: Callable[[int], Coefficient]) -> list[Coefficient]:
+        return [work(k) if exists[k] and exists[base] else Coefficient(term=labels[k]) for k in others]
+
     return Marginal(
         question=question,
-        means=[mean(k) for k in range(len(labels))],
-        differences=[row(labels[k], means[k] - means[0], unit[k] - unit[0]) for k in others],
-        ratios=[ratio(k) for k in others if family != "linear"],
-        **worked.about,
+        means=[mean(k) if exists[k] else Coefficient(term=labels[k]) for k in (base, *others)],
+        differences=compared(difference),
+        ratios=[] if family == "linear" else compared(ratio),
+        **about(ledger, worked, warnings),
     )
 
 

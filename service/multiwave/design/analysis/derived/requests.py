@@ -48,7 +48,10 @@ class SurvivalQuestion(Question):
     times: Annotated[list[FiniteFloat], Field(min_length=1, max_length=limits.MAX_TIMES)] | None = Field(
         None, description="Default: evenly spaced over the follow-up."
     )
-    by: Name | None = Field(None, description="A variable of the model that has levels.")
+    by: Name | None = Field(None, description="A column with a few values, or a condition such as age > 65.")
+    start: FiniteFloat | None = Field(
+        None, description="Count risk from this time, among those who reach it."
+    )
     profiles: list[dict[Name, Cell]] = Field(
         [], max_length=limits.MAX_CURVES, description="Each has a value for every variable right of the ~."
     )
