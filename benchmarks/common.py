@@ -53,6 +53,14 @@ def release(commit):
         yield os.environ | {"PYTHONPATH": str(Path(folder, "service"))}
 
 
+def rerun_on_release(asked, module):
+    """With `--release`, run this benchmark on that commit's package instead, and exit."""
+    if asked.release:
+        with release(asked.release) as environment:
+            again = [sys.executable, "-m", module, *sys.argv[1:], "--release="]
+            sys.exit(subprocess.run(again, env=environment).returncode)
+
+
 def options(description, runs, strategies=False):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("only", nargs="*", help="run only these scenarios")

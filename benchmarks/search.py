@@ -7,13 +7,12 @@ Cases have the seeds from `--seed` up. With `--release`, they are played on that
 
 import argparse
 import importlib
-import subprocess
 import sys
 import time
 from collections import defaultdict
 from functools import partial
 
-from benchmarks.common import pool, release
+from benchmarks.common import pool, rerun_on_release
 from tests.searches.engine import Choices, account, findings
 
 
@@ -37,10 +36,7 @@ def main():
     parser.add_argument("--workers", type=int)
     parser.add_argument("--release", help="a commit")
     asked, started = parser.parse_args(), time.monotonic()
-    if asked.release:
-        with release(asked.release) as environment:
-            again = [sys.executable, "-m", __spec__.name, *sys.argv[1:], "--release="]
-            sys.exit(subprocess.run(again, env=environment).returncode)
+    rerun_on_release(asked, __spec__.name)
     seeds, found = range(asked.seed, asked.seed + asked.runs), defaultdict(list)
     with pool(asked.workers) as workers:
         for seed, kinds in zip(seeds, workers.map(partial(kinds_found, asked.search), seeds), strict=True):
