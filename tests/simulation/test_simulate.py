@@ -47,7 +47,13 @@ def test_what_is_simulated_is_what_is_served(strategy, waves):
     study = Study(spec(seed=stage.spec.seed, strategy=strategy, waves=waves), PEOPLE.select(PHASE_ONE))
     served = review(study).estimate()["x"]
     simulated = play.play(stage, simulation.Design(strategy=strategy, waves=waves)).estimates["raking"]
-    assert simulated.ravel().tolist() == [served.estimate, served.se, served.se_phase2]
+    assert simulated.ravel().tolist() == [
+        served.estimate,
+        served.se,
+        served.se_phase2,
+        served.ci_low,
+        served.ci_high,
+    ]
 
 
 @pytest.mark.parametrize("name", scenarios.SCENARIOS)
@@ -76,7 +82,7 @@ def test_assumed_error_rates_are_the_rates_of_the_invented_truth():
     stages = [set_stage(request, PEOPLE.select(PHASE_ONE), run) for run in range(10)]
     truth, proxy = (
         {name: np.concatenate([source(stage)[name] for stage in stages]) for name in errors}
-        for source in (lambda stage: stage.truth, lambda stage: stage.cohort.values)
+        for source in (lambda stage: stage.truth.values, lambda stage: stage.cohort.values)
     )
     assert proxy["x"][truth["x"] == 1].mean() == pytest.approx(0.8, abs=0.02)
     assert proxy["x"][truth["x"] == 0].mean() == pytest.approx(0.05, abs=0.01)

@@ -1,6 +1,7 @@
 """`multiwave simulate`: compare designs before spending a chart."""
 
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,6 +17,7 @@ from multiwave.errors import InvalidInput, quote
 from multiwave.spelling import parse_number
 
 Many = list[str] | None
+Column = Callable[[simulation.Row], str]
 
 
 def _input(help: str) -> Any:
@@ -87,10 +89,14 @@ def _items(values: Many) -> list[str]:
 
 
 def _pairs(values: Many) -> dict[str, str]:
+    pairs: dict[str, str] = {}
     for item in _items(values):
-        if "=" not in item:
+        name, equals, value = item.partition("=")
+        if not equals:
             raise InvalidInput(f"{quote(item)} should have the form name=value")
-    return dict(item.split("=", 1) for item in _items(values))
+        if pairs.setdefault(name, value) != value:
+            raise InvalidInput(f"{quote(name)} is given two values; to compare them, simulate once with each")
+    return pairs
 
 
 def _numbers(values: Many) -> dict[str, object]:
@@ -111,27 +117,47 @@ def _cell(figure: simulation.Figure | None, unit: float = 1.0, most_places: int 
     if figure is None:
         return "-"
     value, error = figure.value * unit, figure.error * unit
-    places = min(max(1 - math.floor(math.log10(error or abs(value) / 10 or 1)), 0), most_places)
+    if error < 1e-9 * abs(value):  # Only rounding differs between the runs.
+        error = 0
+    places = min(max(1 - math.floor(math.log10(error or abs(value) / 100 or 1)), 0), most_places)
     return f"{value:.{places}f}\n±{error:.{places}f}"
+
+
+def _table(result: simulation.SimulationResult, columns: dict[str, Column], **words: Any) -> Table:
+    table = Table("Design", show_lines=True, padding=0, **words)
+    for heading in columns:
+        table.add_column(heading, justify="right", no_wrap=True)
+    for name, row in zip(result.names(), result.rows, strict=True):
+        table.add_row(Text(name), *(cell(row) for cell in columns.values()))
+    return table
 
 
 def _show(result: simulation.SimulationResult) -> None:
     console, names = Console(), result.names()
-    table = Table(
-        "Design",
-        title=f"{result.request.runs} simulated studies of {result.subjects} subjects",
-        caption="± is the Monte Carlo SE. Phase-2 figures and bias are against the whole-cohort fit.",
-        show_lines=True,
-        padding=0,
-    )
-    headings = ["MSE", "Phase-2\nMSE", "Bias", "Cover\n%", "Phase-2\ncover %", "Charts if\nrandom", "Failed"]
-    for heading in headings:
-        table.add_column(heading, justify="right", no_wrap=True)
-    for name, row in zip(names, result.rows, strict=True):
-        errors = map(_cell, (row.mse, row.mse_phase2, row.bias))
-        coverages = (_cell(share, 100, 1) for share in (row.coverage, row.coverage_phase2))
-        table.add_row(Text(name), *errors, *coverages, _cell(row.srs_charts, 1, 0), str(row.failed))
-    console.print(table)
+    reported: dict[str, Column] = {
+        "Charts": lambda row: _cell(row.charts, 1, 0),
+        "Stopped\nearly %": lambda row: _cell(row.stopped, 100, 0),
+        "Whole-cohort\nfit": lambda row: _cell(row.whole_cohort),
+        "SE": lambda row: _cell(row.se),
+        "Phase-2\nSE": lambda row: _cell(row.se_phase2),
+        "Width": lambda row: _cell(row.width),
+    }
+    if not result.request.may_stop:
+        del reported["Stopped\nearly %"]
+    errors: dict[str, Column] = {
+        "MSE": lambda row: _cell(row.mse),
+        "Phase-2\nMSE": lambda row: _cell(row.mse_phase2),
+        "Bias": lambda row: _cell(row.bias),
+        "Cover\n%": lambda row: _cell(row.coverage or row.coverage_cohort, 100, 1),
+        "Phase-2\ncover %": lambda row: _cell(row.coverage_phase2, 100, 1),
+        "Charts if\nrandom": lambda row: _cell(row.srs_charts, 1, 0),
+        "Failed": lambda row: str(row.failed),
+    }
+    title = f"{result.request.runs} simulated studies of {result.subjects} subjects"
+    caption = "What a study reports, on average. ± is the Monte Carlo SE."
+    console.print(_table(result, reported, title=title, caption=caption))
+    caption = "Against the whole-cohort fit; but MSE and cover are against the true value, if it is known."
+    console.print(_table(result, errors, caption=caption))
     shown = set()
     for name, row in zip(names, result.rows, strict=True):
         for cause, count in row.failures.items():

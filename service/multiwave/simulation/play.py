@@ -1,5 +1,6 @@
 """Play every design on one run's cohort, through the code that serves real studies."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -7,14 +8,16 @@ import polars as pl
 
 from multiwave import design
 from multiwave.design.analysis.calibration import Calibration
+from multiwave.design.analysis.clusters import allowances
 from multiwave.design.analysis.estimation import estimate_from
+from multiwave.design.analysis.intervals import wald
 from multiwave.design.analysis.variance import fit_sample
 from multiwave.design.cohort.strata import Members, rule_name
 from multiwave.design.imputation.naive_fit import naive_fit
 from multiwave.design.reviews.ledger import LEARNED
 from multiwave.design.reviews.queues import next_rows
 from multiwave.design.reviews.recording import add_reviews
-from multiwave.design.reviews.sample import Sample, sample_of
+from multiwave.design.reviews.sample import Sample, analysed_sample
 from multiwave.design.sampling.forecast import Projection
 from multiwave.design.sampling.residual_sds import StratumSDs, combined_sd
 from multiwave.design.sampling.strategies import Rule, StratumCounts, rule_for
@@ -28,9 +31,13 @@ from multiwave.stats.raking import rake
 
 @dataclass
 class Played:
-    """One design on one cohort. Each estimator has rows of estimate, se and se_phase2, or why it failed."""
+    """One design on one cohort."""
 
+    #: By estimator: rows of estimate, se, se_phase2, ci_low and ci_high, by targets; or why it failed.
     estimates: dict[str, Floats | str]
+    charts: int = 0
+    #: Whether `stop_at_width` ended it before the budget was spent.
+    stopped: bool = False
     #: Stratum -> its size and its reviews.
     allocation: dict[str, tuple[int, int]] = field(default_factory=dict)
     #: The same for the base cells, if the strata are automatic.
@@ -76,28 +83,41 @@ def _play_run(request: Simulation, frame: pl.DataFrame | None, designs: list[Des
     return Run(whole, played)
 
 
+def spec_of(stage: Stage, plan: Design) -> design.StudySpec:
+    changes = {
+        "strategy": "if-gr" if plan.is_oracle else plan.strategy,
+        "budget": plan.budget,
+        "waves": plan.waves,
+        "strata": "auto" if plan.strata == "auto" else None,
+    }
+    return design.change_spec(stage.spec, **{name: value for name, value in changes.items() if value})
+
+
 def start_design(stage: Stage, plan: Design) -> design.Ledger:
-    strategy = "if-gr" if plan.is_oracle else plan.strategy
-    spec = design.change_spec(stage.spec, budget=plan.budget) if plan.budget else stage.spec
-    changes: dict[str, object] = {"strategy": strategy, "waves": plan.waves or spec.waves}
-    changes |= {"strata": "auto"} if plan.strata == "auto" else {}
-    return design.start(spec.model_copy(update=changes), stage.cohort)
+    return design.start(spec_of(stage, plan), stage.cohort)
 
 
 def play(stage: Stage, plan: Design, forecast: bool = False) -> Played:
     cohort, ledger, played = stage.cohort, start_design(stage, plan), Played({})
-    if ledger.spec.waves == 1 and plan.strategy != LEARNED and stage.obtainable.all():
-        sample = _single_wave(stage, ledger, plan)
+    population = cohort.population
+    if ledger.spec.waves == 1 and plan.strategy != LEARNED and stage.every_chart_counts:
+        rows = _single_wave(stage, ledger, plan)
+        samples = [stage.sample(cohort, ledger.strata, rows)]
     else:
         played.forecast = play_waves(stage, ledger, plan, forecast)
-        sample = sample_of(ledger, cohort)
-    played.allocation = _tally(ledger.strata.names, ledger.strata.members(cohort), sample.rows)
+        rows = population.rows_of([s for s, review in ledger.reviews.items() if review.status == "validated"])
+        samples = [analysed_sample(ledger, model) for model in stage.models]
+    played.charts, played.stopped = len(rows), ledger.stopped
+    played.allocation = _tally(ledger.strata.names, ledger.strata.members(population), rows)
     if ledger.spec.strata == "auto" and plan.strategy != "srs":
         naive = naive_fit(cohort)
-        played.cells = _tally([rule_name(rule) for rule in naive.rules], naive.cells, sample.rows)
+        own = rows if population is cohort else cohort.members_among(population.ids_at(rows))
+        played.cells = _tally([rule_name(rule) for rule in naive.rules], naive.cells, own)
     for method in plan.estimators:
         try:
-            played.estimates[method] = _estimate(stage, ledger, sample, method)
+            played.estimates[method] = _figures(
+                c for s in samples for c in _targets(stage, ledger, s, method)
+            )
         except MemoryError:
             raise
         except Exception as error:
@@ -106,12 +126,14 @@ def play(stage: Stage, plan: Design, forecast: bool = False) -> Played:
 
 
 def play_waves(stage: Stage, ledger: design.Ledger, plan: Design, forecast: bool = False) -> Floats | None:
-    """Spend the budget. If asked, return the SEs that were forecast half-way."""
-    cohort, expected = stage.cohort, None
+    """Spend the budget, unless `stop_at_width` is met first.
+
+    If asked, return the SEs that were forecast half-way for the charts that came to be reviewed.
+    """
+    cohort, half_way = stage.cohort, None
     while size := design.drawable(ledger):
-        if forecast and expected is None and 2 * ledger.reviewed >= ledger.spec.budget:
-            projection = Projection(StratumCounts(ledger, cohort))
-            expected = np.array([projection.point(j, size).se for j in range(len(cohort.targets))])
+        if forecast and half_way is None and 2 * ledger.reviewed >= ledger.spec.budget:
+            half_way = ledger.copy()
         if plan.is_oracle:
             so_far = StratumCounts(ledger, cohort)
             draw_by(_oracle(stage, so_far, plan), so_far, size, plan.strategy)
@@ -119,15 +141,20 @@ def play_waves(stage: Stage, ledger: design.Ledger, plan: Design, forecast: bool
             design.draw(ledger, cohort)
         while pending := ledger.pending:
             add_reviews(ledger, stage.reviews(pending), lambda: cohort)
-    return expected
+        # As the spec does not advance by itself, this only judges the width.
+        design.advance(ledger, cohort)
+    if half_way is None:
+        return None
+    projection, further = Projection(StratumCounts(half_way, cohort)), ledger.reviewed - half_way.reviewed
+    found = {term: projection.point(j, further).se for j, term in enumerate(projection.precision.terms)}
+    return np.array([found.get(term, np.nan) for term in stage.terms])
 
 
-def _single_wave(stage: Stage, ledger: design.Ledger, plan: Design) -> Sample:
-    """The sample that `play_waves` would give, without the bookkeeping that only later waves need."""
+def _single_wave(stage: Stage, ledger: design.Ledger, plan: Design) -> Ints:
+    """The rows that `play_waves` would review, without the bookkeeping that only later waves need."""
     so_far = StratumCounts(ledger, stage.cohort)
     rule = _oracle(stage, so_far, plan) if plan.is_oracle else rule_for(ledger.spec.strategy, so_far)
-    rows = next_rows(so_far.members, so_far.taken, rule.counts(so_far, ledger.spec.budget))
-    return stage.sample(ledger.strata, np.sort(rows))
+    return np.sort(next_rows(so_far.members, so_far.taken, rule.counts(so_far, ledger.spec.budget)))
 
 
 def _tally(names: list[str], members: Members, reviewed: Ints) -> dict[str, tuple[int, int]]:
@@ -136,34 +163,43 @@ def _tally(names: list[str], members: Members, reviewed: Ints) -> dict[str, tupl
 
 
 def _oracle(stage: Stage, so_far: StratumCounts, plan: Design) -> Rule:
-    """Neyman allocation on SDs worked out from the whole cohort's true values."""
-    values, members = (
-        stage.residuals if plan.strategy == "oracle-if-gr" else stage.influence,
-        so_far.members,
-    )
-    variances = group_squares(values, members.labels, len(members.sizes)) / np.maximum(members.sizes - 1, 1)
-    sd = combined_sd(stage.cohort, variances, (stage.influence**2).sum(axis=1))
-    return Rule(members.sizes * sd, StratumSDs(sd, "the true values of the whole cohort"))
+    """Neyman allocation on SDs worked out from the whole cohort's true values.
+
+    As in `if-gr`, each model counts in a stratum by its share of the subjects.
+    """
+    sizes, variance = so_far.members.sizes, np.zeros(len(so_far.sizes))
+    for census in stage.censuses:
+        values = census.residuals if plan.strategy == "oracle-if-gr" else census.influence
+        labels = so_far.ledger.strata.members(census.cohort).labels[census.sample.rows]
+        counts = np.bincount(labels, minlength=len(sizes))
+        variances = group_squares(values, labels, len(sizes)) / np.maximum(counts - 1, 1)
+        own = combined_sd(census.cohort, variances, (census.influence**2).sum(axis=1))
+        variance += own**2 * (counts / np.maximum(sizes, 1))
+    sd = np.sqrt(variance)
+    return Rule(sd * sizes, StratumSDs(sd, "the true values of the whole cohort"))
 
 
-def _estimate(stage: Stage, ledger: design.Ledger, sample: Sample, method: Method) -> Floats | str:
-    cohort = stage.cohort
-    if method == "plug-in" and stage.world.auxiliary is not None:
-        return _rake_to_given_auxiliary(stage.world.auxiliary[cohort.order], sample)
+def _figures(targets: Iterable[design.Coefficient]) -> Floats | str:
+    figures = np.array([[c.estimate, c.se, c.se_phase2, c.ci_low, c.ci_high] for c in targets], dtype=float).T
+    return "a target's estimate does not exist" if np.isnan(figures).any() else figures
+
+
+def _targets(stage: Stage, ledger: design.Ledger, sample: Sample, method: Method) -> list[design.Coefficient]:
+    cohort, auxiliary = sample.cohort, stage.auxiliary(sample.cohort)
+    if method == "plug-in" and auxiliary is not None:
+        return _rake_to_given_auxiliary(auxiliary[cohort.order], sample)
     if method == "plug-in":
         fit = estimate_from(ledger, sample, "raking", "plug-in", "plain")
     else:
         fit = estimate_from(ledger, sample, method, "default", "default")
-    found = [fit.coefficients[j] for j in cohort.targets]
-    if any(coefficient.estimate is None for coefficient in found):
-        return "a target's estimate does not exist"
-    return np.array([[c.estimate, c.se, c.se_phase2] for c in found]).T
+    return [fit.coefficients[j] for j in cohort.targets]
 
 
-def _rake_to_given_auxiliary(auxiliary: Floats, sample: Sample) -> Floats:
+def _rake_to_given_auxiliary(auxiliary: Floats, sample: Sample) -> list[design.Coefficient]:
     cohort = sample.cohort
     columns = np.array([np.ones(cohort.size), auxiliary])
     raked = rake(columns[:, sample.rows], columns.sum(axis=1), sample.weights)
     fitted = fit_sample(sample, Calibration(raked.weights, ["1", "h*"], columns[:, sample.rows], []), "plain")
-    se = np.sqrt([fitted.phase_one + fitted.phase_two, fitted.phase_two])
-    return np.vstack([fitted.fit.beta, se])[:, cohort.targets]
+    beta, first, second = fitted.fit.beta, fitted.phase_one, fitted.phase_two
+    allowed = allowances(cohort, np.eye(len(beta)))
+    return [wald(cohort.model.terms[j], beta[j], first[j], second[j], allowed[j]) for j in cohort.targets]

@@ -23,7 +23,7 @@ class _Request(BaseModel):
 
 
 class AssumedErrors(_Request):
-    """How wrong a proxy is thought to be."""
+    """How wrong a proxy is thought to be, or the flag of an accuracy study."""
 
     sensitivity: Share | None = Field(None, description="For a binary variable, with `specificity`.")
     specificity: Share | None = None
@@ -52,10 +52,10 @@ class Design(_Request):
     def is_oracle(self) -> bool:
         return self.strategy.startswith("oracle")
 
-    def normalised(self) -> "Design":
-        """An oracle has one wave. So has a random sample, which waves do not change, and it has no strata."""
+    def normalised(self, may_stop: bool = False) -> "Design":
+        """An oracle has one wave. A random sample has no strata, and waves only if it `may_stop` early."""
         if self.strategy == "srs":
-            return self.model_copy(update={"waves": 1, "strata": "spec"})
+            return self.model_copy(update={"waves": self.waves if may_stop else 1, "strata": "spec"})
         return self.model_copy(update={"waves": 1}) if self.is_oracle else self
 
 
@@ -97,6 +97,11 @@ class Simulation(_Request):
             raise ValueError(f"at most {MAX_DESIGNS} designs can be compared at once")
         return self
 
+    @property
+    def may_stop(self) -> bool:
+        """Whether a study may end before its budget is spent."""
+        return bool(self.spec and self.spec.get("stop_at_width"))
+
     def compared(self) -> list[Design]:
         budgets: list[int | None] = [*self.budgets] or [None]
         waves: list[int | None] = [*self.waves] or [None]
@@ -105,9 +110,9 @@ class Simulation(_Request):
             for budget, strategy, count, strata in product(budgets, self.strategies, waves, self.strata)
         ]
         if self.baseline:
-            designs += [Design(strategy="srs", budget=d.budget, estimators=d.estimators) for d in designs]
+            designs += [design.model_copy(update={"strategy": "srs"}) for design in designs]
         merged: dict[tuple[object, ...], Design] = {}
-        for design in map(Design.normalised, designs):
+        for design in (design.normalised(self.may_stop) for design in designs):
             key = design.strategy, design.budget, design.waves, design.strata
             methods = [*(merged[key].estimators if key in merged else []), *design.estimators]
             merged[key] = design.model_copy(update={"estimators": list(dict.fromkeys(methods))})

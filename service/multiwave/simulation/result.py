@@ -40,17 +40,27 @@ class Row(BaseModel):
     waves: int
     strata: str
     estimator: str
-    term: str
+    term: str = Field(description="That of a further model is preceded by the model's name and a colon.")
     runs: int
     failed: int
     failures: dict[str, int] = Field(description="The failed runs, by cause.")
+    charts: Figure | None = Field(None, description="The mean number of charts reviewed.")
+    stopped: Figure | None = Field(
+        None, description="The share that `stop_at_width` ended within the budget."
+    )
+    whole_cohort: Figure | None = Field(None, description="The mean estimate with every chart reviewed.")
     mse: Figure | None = Field(None, description="Against the true coefficient, else the whole-cohort fit.")
     mse_phase2: Figure | None = Field(None, description="Against the whole-cohort fit.")
     bias: Figure | None = Field(None, description="Against the whole-cohort fit.")
     bias_sd: Figure | None = Field(None, description="The bias in SDs of the phase-2 error.")
-    se: Figure | None = Field(None, description="The mean reported SE.")
+    se: Figure | None = Field(None, description="The mean reported SE, which is of both phases.")
+    se_phase2: Figure | None = Field(None, description="The mean reported SE of phase 2 alone.")
+    width: Figure | None = Field(None, description="The mean width of the reported 95% interval.")
     coverage: Figure | None = Field(None, description="Of the true coefficient, by the reported interval.")
-    coverage_phase2: Figure | None = Field(None, description="Of the whole-cohort fit, by `se_phase2`.")
+    coverage_cohort: Figure | None = Field(None, description="Of the whole-cohort fit, by that interval.")
+    coverage_phase2: Figure | None = Field(
+        None, description="Of the whole-cohort fit, by that interval narrowed from `se` to `se_phase2`."
+    )
     srs_charts: Figure | None = Field(None, description="Charts a random sample needs for this precision.")
     forecast_ratio: Figure | None = Field(None, description="Median half-way forecast over final SE.")
     forecast_miss: Figure | None = Field(None, description="Median distance of that ratio from 1.")
@@ -67,6 +77,7 @@ class SimulationResult(BaseModel):
     request: Simulation
     subjects: int
     rows: list[Row]
+    warnings: list[str] = Field([], description="Faults that touched it, if an earlier release stored it.")
 
     def row(self, **labels: object) -> Row:
         """The first row with these labels: `result.row(strategy="if-gr", budget=400)`."""
@@ -92,7 +103,6 @@ class SimulationResult(BaseModel):
 
     def names(self) -> list[str]:
         """A short name for each row: its strategy, and whichever other labels differ among the rows."""
-        designed = [row for row in self.rows if row.strategy != "srs" and "oracle" not in row.strategy]
         forms = {
             "budget": "{} charts",
             "waves": "{} waves",
@@ -100,19 +110,20 @@ class SimulationResult(BaseModel):
             "estimator": "{}",
             "term": "{}",
         }
+
+        def has(row: Row, name: str) -> bool:
+            if row.strategy == "srs" and name == "waves":
+                return self.request.may_stop
+            return name not in ("waves", "strata") or not row.strategy.startswith(("srs", "oracle"))
+
         varying = [
-            name
-            for name in forms
-            if len({getattr(row, name) for row in (designed if name in ("waves", "strata") else self.rows)})
-            > 1
+            name for name in forms if len({getattr(row, name) for row in self.rows if has(row, name)}) > 1
         ]
         return [
             ", ".join(
-                [row.strategy]
-                + [
-                    forms[name].format(getattr(row, name))
-                    for name in varying
-                    if row in designed or name not in ("waves", "strata")
+                [
+                    row.strategy,
+                    *(forms[name].format(getattr(row, name)) for name in varying if has(row, name)),
                 ]
             )
             for row in self.rows

@@ -12,7 +12,7 @@ import polars as pl
 from threadpoolctl import threadpool_limits
 
 from multiwave import design
-from multiwave.errors import InvalidInput, MultiwaveError
+from multiwave.errors import Conflict, InvalidInput, MultiwaveError
 from multiwave.intake import table_from
 from multiwave.simulation.play import Run, play_runs, start_design
 from multiwave.simulation.request import Simulation
@@ -48,9 +48,22 @@ def prepare(request: Simulation | Mapping[str, Any], cohort: Any = None) -> tupl
         text = design.text_columns(spec)
         frame = table_from(cohort, id_column=spec.id_column, columns=columns, text=text, only=True).frame
     first = set_stage(request, frame, 0)
+    first.truth.require_usable()
     for plan in request.compared():
-        start_design(first, plan)
+        ledger = start_design(first, plan)
+    if any("naive" in plan.estimators for plan in request.compared()):
+        _require_naive(ledger, first)
+    if request.scenario is None:
+        _ = first.whole_cohort  # It is refused if a target has no estimate.
     return (request, frame), first
+
+
+def _require_naive(ledger: design.Ledger, first: Stage) -> None:
+    try:
+        for model in first.models:
+            design.estimate(ledger, first.cohort, "naive", model=model.name)
+    except Conflict as error:
+        raise InvalidInput(f"estimators: {error}") from None
 
 
 def simulate(
@@ -83,7 +96,13 @@ def work_per_run(request: Simulation, first: Stage) -> int:
     """Subjects times the waves of every design, to which a run's time is roughly proportional."""
     usual = first.spec.waves if isinstance(first.spec.waves, int) else len(first.spec.waves)
     waves = sum(plan.waves or usual for plan in request.compared())
-    return max(first.cohort.size, _SMALL_COHORT) * waves
+    return _subjects(first) * waves
+
+
+def _subjects(first: Stage) -> int:
+    """Those of each model. Under `stop_at_width` they count twice, as every wave ends with an estimate."""
+    subjects = sum(max(model.size, _SMALL_COHORT) for model in first.models)
+    return 2 * subjects if first.spec.stop_at_width else subjects
 
 
 def play_missing(
@@ -91,7 +110,7 @@ def play_missing(
 ) -> Generator[bool, None, None]:
     """Add to `runs` those that it lacks. Pauses now and then, with whether it has just added some."""
     total = job[0].runs
-    step = max(_TASK_SUBJECTS // (max(first.cohort.size, _SMALL_COHORT) * len(job[0].compared())), 1)
+    step = max(_TASK_SUBJECTS // (_subjects(first) * len(job[0].compared())), 1)
     every = (range(start, min(start + step, total)) for start in range(0, total, step))
     tasks = [task for task in every if any(run not in runs for run in task)]
     workers = min(workers or loky.cpu_count(), len(tasks))

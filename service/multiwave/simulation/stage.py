@@ -1,91 +1,142 @@
 """One run's cohort, with everything about it that only a simulation can know."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 import polars as pl
 
 from multiwave import design
+from multiwave.design.analysis.variance import estimable, weighted_fit
 from multiwave.design.cohort.columns import Source
 from multiwave.design.cohort.model import Influence
 from multiwave.design.cohort.subjects import Subjects
 from multiwave.design.imputation.expected_influence import expected_influence
-from multiwave.design.imputation.naive_fit import naive_fit
 from multiwave.design.lifecycle import crossed_strata
 from multiwave.design.reviews.sample import Sample
 from multiwave.errors import InvalidInput, quote
 from multiwave.lazy import cached_property
-from multiwave.simulation.assumed import invent_truth
 from multiwave.simulation.request import Simulation
 from multiwave.simulation.scenarios import generate
-from multiwave.simulation.world import Rng, World, generated_ids
+from multiwave.simulation.truth import Truth, in_model
+from multiwave.simulation.world import World, generated_ids
 from multiwave.stats.arrays import Flags, Floats, Ints
 from multiwave.stats.variance import regress
 
 
-@dataclass(frozen=True)
-class Stage:
-    """Arrays are in the cohort's key order."""
+class Census:
+    """One model with every chart reviewed. `auxiliary` stands in for expected influence."""
 
-    world: World
-    spec: design.StudySpec
-    cohort: design.Cohort
-    truth: dict[str, Floats]
-    obtainable: Flags
-
-    def reviews(self, subjects: list[str]) -> dict[str, design.Review]:
-        """What the reviewers of these charts report."""
-        rows, columns = self.cohort.rows_of(subjects), list[Sequence[design.Value]]()
-        for variable in self.cohort.variables:
-            columns.append(variable.decode(self.truth[variable.name][rows].tolist()))
-        found: list[dict[str, design.Answer]] = [{} for _ in subjects]
-        for name, column in zip(self.truth, columns, strict=True):
-            for review, value in zip(found, column, strict=True):
-                review[name] = value
-        reviews = {s: design.Review("validated", values) for s, values in zip(subjects, found, strict=True)}
-        lost = np.flatnonzero(~self.obtainable[rows])
-        return reviews | {subjects[i]: design.Review("unobtainable", {}) for i in lost}
-
-    def sample(self, strata: design.Strata, rows: Ints) -> Sample:
-        """One wave of these rows, all reviewed."""
-        labels, found = strata.members(self.cohort).labels[rows], np.ones(len(rows), dtype=bool)
-        truth = {name: values[rows] for name, values in self.truth.items()}
-        return Sample(
-            self.cohort, strata, rows, np.ones_like(rows), labels, found, truth, ~found, np.zeros(len(rows))
-        )
+    def __init__(self, sample: Sample, auxiliary: Floats | None) -> None:
+        self.sample, self.cohort, self._auxiliary = sample, sample.cohort, auxiliary
+        if not sample.usable.any():
+            raise InvalidInput(f"no subject's chart would count towards the model {quote(self.cohort.name)}")
+        self._data, self._fit = weighted_fit(sample, sample.weights)
+        exists = estimable(self._fit)[self.cohort.targets]
+        if not exists.all():
+            term = self.cohort.named(list(self.cohort.codebook.targets)[exists.argmin()])
+            raise InvalidInput(
+                f"the target {quote(term)} has no estimate even with the whole cohort reviewed"
+            )
+        #: Those of the targets.
+        self.coefficients = self._fit.beta[self.cohort.targets]
 
     @cached_property
-    def _whole(self) -> tuple[Influence, Floats]:
-        cohort = self.cohort
-        data = cohort.model.data(cohort.values | self.truth, cohort.size)
-        fit = data.fit(start=naive_fit(cohort).fit.beta)
-        if not fit.exists[cohort.targets].all():
-            raise InvalidInput("a target has no estimate even with the whole cohort reviewed")
-        function = Influence(cohort.model, fit.beta, fit.inverse[cohort.targets], data.baseline(fit.beta))
-        return function, function.directions @ data.scores(fit.beta)
-
-    @property
-    def whole_cohort(self) -> Floats:
-        """The targets' coefficients with every chart reviewed."""
-        return self._whole[0].beta[self.cohort.targets]
-
-    @property
     def influence(self) -> Floats:
-        return self._whole[1]
+        """Targets by reviews."""
+        return self.sample.spread_out(
+            self._fit.inverse[self.cohort.targets] @ self._data.scores(self._fit.beta)
+        )
 
     @cached_property
     def residuals(self) -> Floats:
         """True influence less expected influence, which is the limit of the paper's many imputations."""
-        cohort, ones = self.cohort, np.ones(self.cohort.size)
-        if self.world.auxiliary is not None:
-            expected = self.world.auxiliary[None, cohort.order]
+        cohort, fit, ones = self.cohort, self._fit, np.ones(len(self.sample))
+        if self._auxiliary is not None:
+            expected = self._auxiliary[None, cohort.order]
         else:
-            census = self.sample(crossed_strata(cohort, []), np.arange(cohort.size))
-            expected = expected_influence(census, self._whole[0])
-        pairs = zip(self.influence, expected, strict=True)
+            function = Influence(
+                cohort.model, fit.beta, fit.inverse[cohort.targets], self._data.baseline(fit.beta)
+            )
+            expected = expected_influence(self.sample, function)
+        pairs = zip(self.influence, expected[:, self.sample.rows], strict=True)
         return np.array([regress(h[None], np.array([ones, a]), ones)[1][0] for h, a in pairs])
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Arrays are in the population's key order. Targets are those of every model, one after another."""
+
+    world: World
+    spec: design.StudySpec
+    cohort: design.Cohort
+    truth: Truth
+    obtainable: Flags
+
+    @property
+    def models(self) -> list[design.Cohort]:
+        return list(self.cohort.population.models.values())
+
+    @property
+    def terms(self) -> list[str]:
+        return [model.named(term) for model in self.models for term in model.codebook.targets]
+
+    @property
+    def is_documented(self) -> bool:
+        return not any(variable.not_documented for variable in self.cohort.variables)
+
+    @property
+    def every_chart_counts(self) -> bool:
+        """Whether any chart that is drawn gives a whole review, for the one model."""
+        return len(self.models) == 1 and self.is_documented and bool(self.obtainable.all())
+
+    def auxiliary(self, model: design.Cohort) -> Floats | None:
+        return self.world.auxiliary if model is self.cohort else None
+
+    def reviews(self, subjects: list[str]) -> dict[str, design.Review]:
+        """What the reviewers of these charts report."""
+        rows = self.cohort.population.rows_of(subjects)
+        found: list[dict[str, design.Answer]] = [{} for _ in subjects]
+        for variable in (v for v in self.cohort.variables if v.name in self.truth.values):
+            numbers = self.truth.values[variable.name][rows]
+            gaps = np.isnan(numbers)
+            for review, value in zip(
+                found, variable.decode(np.where(gaps, 0, numbers).tolist()), strict=True
+            ):
+                review[variable.name] = value
+            for i in np.flatnonzero(gaps):
+                found[i][variable.name] = None
+        reviews = {s: design.Review("validated", values) for s, values in zip(subjects, found, strict=True)}
+        lost = np.flatnonzero(~self.obtainable[rows])
+        return reviews | {subjects[i]: design.Review("unobtainable", {}) for i in lost}
+
+    def sample(self, model: design.Cohort, strata: design.Strata, rows: Ints) -> Sample:
+        """One wave of these rows of a model, all reviewed."""
+        labels, found = strata.members(model).labels[rows], np.ones(len(rows), dtype=bool)
+        truth = {name: values[rows] for name, values in in_model(model, self.truth.values).items()}
+        sample = Sample(
+            model, strata, rows, np.ones_like(rows), labels, found, truth, ~found, np.zeros(len(rows))
+        )
+        return sample.with_values_of(model.uncertain)
+
+    @cached_property
+    def censuses(self) -> list[Census]:
+        spec, population = self.spec, self.cohort.population
+        if not self.is_documented:
+            # A chart that does not say is made up for by the others of its stratum.
+            one_wave = {"strategy": "if-gr-learned", "waves": 1, "budget": min(spec.budget, population.size)}
+            strata = design.start(design.change_spec(spec, **one_wave), self.cohort).strata
+        else:
+            strata = crossed_strata(population, [])
+        return [
+            Census(self.sample(model, strata, np.arange(model.size)), self.auxiliary(model))
+            for model in self.models
+        ]
+
+    @property
+    def whole_cohort(self) -> Floats:
+        """The targets' coefficients with every chart reviewed."""
+        return np.concatenate([census.coefficients for census in self.censuses])
 
 
 @lru_cache(maxsize=1)
@@ -97,8 +148,7 @@ def set_stage(request: Simulation, frame: pl.DataFrame | None, run: int) -> Stag
     """The run's cohort and keys depend on the request's seed and the run's number alone."""
     rng = np.random.default_rng([request.seed, run])
     if request.scenario is not None:
-        world = generate(request.scenario, request.parameters, rng)
-        world = replace(world, spec=world.spec | (request.spec or {}))
+        world = generate(request.scenario, request.parameters, rng).amended(request.spec or {})
     elif frame is None or request.spec is None:
         raise InvalidInput("give a built-in scenario, or a spec and a cohort")
     else:
@@ -106,34 +156,8 @@ def set_stage(request: Simulation, frame: pl.DataFrame | None, run: int) -> Stag
     # A generated cohort is in random order already, so one set of keys serves all of its runs.
     seed = 0 if request.scenario else int(rng.integers(2**52))
     spec = design.parse_spec(world.spec | {"seed": seed, "auto_advance": False})
-    if spec.models or spec.stop_at_width:
-        raise InvalidInput(
-            "a simulation plays one model, and spends the whole budget: in its `spec`, set `models` and "
-            "`stop_at_width` to null"
-        )
     subjects = _generated_subjects(world.cohort.height) if request.scenario else None
     cohort = design.Cohort(spec, world.cohort, subjects=subjects)
-    for name in {*request.errors, *request.truth} - {variable.name for variable in cohort.variables}:
-        raise InvalidInput(f"{quote(name)} is not a validated variable")
-    truth = {variable.name: _truth(request, world, cohort, variable, rng) for variable in cohort.variables}
+    truth = Truth(request, Source(world.charts, None), cohort, rng)
     rate = world.unobtainable if request.unobtainable is None else request.unobtainable
-    return Stage(world, spec, cohort, truth, rng.random(cohort.size) >= rate)
-
-
-def _truth(
-    request: Simulation, world: World, cohort: design.Cohort, variable: design.Variable, rng: Rng
-) -> Floats:
-    name = variable.name
-    if name in request.errors and variable in cohort.uncertain:
-        return invent_truth(cohort, variable, request.errors[name], rng)
-    column, charts = request.truth.get(name, name), Source(world.charts, None)
-    if column in world.charts.columns and column != variable.proxy:
-        values = charts.coded(column, variable)
-        if (gaps := np.isnan(values)).any():
-            raise charts.refusal(column, gaps, lambda _: "the true value is missing")
-        return values[cohort.order]
-    if variable not in cohort.uncertain:  # Nothing that is simulated reads it.
-        return np.full(cohort.size, (variable.numbers or [0.0])[0])
-    raise InvalidInput(
-        f"the cohort has no column with the true {quote(name)}: name one, or assume its error rates"
-    )
+    return Stage(world, spec, cohort, truth, rng.random(cohort.population.size) >= rate)

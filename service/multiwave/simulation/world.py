@@ -1,12 +1,14 @@
 """A cohort whose truth is known, on which a study can be played."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from multiwave import design
+from multiwave.design.spec.formula import parse_condition
 from multiwave.stats.arrays import Floats
 
 Rng = np.random.Generator
@@ -24,6 +26,25 @@ class World:
     unobtainable: float = 0.0
     #: The paper's first two tables rake to this one column, in place of plug-in influence functions.
     auxiliary: Floats | None = None
+
+    def amended(self, changes: dict[str, Any]) -> "World":
+        """With these changes to its spec. The true coefficients are dropped if they are another model's."""
+        spec = self.spec | changes
+        holds = "model" not in changes or _has_same_truth(*map(design.parse_spec, (self.spec, spec)))
+        return replace(self, spec=spec, truth=self.truth if holds else {})
+
+
+def _has_same_truth(old: design.StudySpec, new: design.StudySpec) -> bool:
+    """Whether the new model only adds terms, strata, clusters or a subset that owe nothing to the outcome."""
+    before, after = old.model.parsed, new.model.parsed
+    subset = parse_condition(new.model.subset).variables if new.model.subset else []
+    added = {name for node in (*after.atoms, *after.strata) for name in node.variables}.union(subset)
+    return (
+        (old.model.family, before.responses, before.offsets, before.intercept)
+        == (new.model.family, after.responses, after.offsets, after.intercept)
+        and set(before.terms) <= set(after.terms)
+        and not added & {*before.response_variables, *(variable.proxy for variable in old.validated)}
+    )
 
 
 def generated(

@@ -16,12 +16,8 @@ managers = Pages(Right.MANAGE)
 PAGES = [managers]
 
 
-def _variables(visit: Visit) -> list[design.Variable]:
-    """Those of the model. Nothing that is simulated reads the others."""
-    if not visit.study.subjects:
-        return []
-    found = report_contents.gather(*visit.on_study)
-    return [variable for variable in found.variables if variable.name in found.spec.model.parsed.variables]
+def _unknowns(visit: Visit) -> list[jobs.Unknown]:
+    return jobs.unknowns(*visit.on_study) if visit.study.subjects else []
 
 
 def _job(visit: Visit) -> jobs.Job:
@@ -36,14 +32,14 @@ def simulations_page(visit: Visit) -> Response:
     listed = jobs.list_jobs(visit.service, visit.actor, study_id=visit.study_id)
     columns = report_contents.gather(*visit.on_study).cohort.columns if visit.study.subjects else {}
     return visit.render(
-        "simulations.html", names=visit.names, jobs=listed, variables=_variables(visit), columns=list(columns)
+        "simulations.html", names=visit.names, jobs=listed, unknowns=_unknowns(visit), columns=list(columns)
     )
 
 
 @managers.post("/simulations", back=simulations_page)
 def start_simulation(visit: Visit) -> Response:
     errors, truth = {}, {}
-    for i, variable in enumerate(_variables(visit)):
+    for i, variable in enumerate(unknown.variable for unknown in _unknowns(visit)):
         if column := visit.text(f"truth-{i}", strip=False):
             truth[variable.name] = column
             continue
@@ -56,7 +52,6 @@ def start_simulation(visit: Visit) -> Response:
         raise visit.refusal("tick at least one strategy", "strategies")
     fields = {
         "study_id": visit.study_id,
-        "spec": {"models": None, "stop_at_width": None},
         "errors": errors,
         "truth": truth,
         "strategies": visit.texts("strategies"),

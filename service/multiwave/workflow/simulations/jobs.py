@@ -2,15 +2,18 @@
 
 import secrets
 from datetime import datetime
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import polars as pl
 from pydantic import BaseModel, Field
 from sqlalchemy import Connection, func, select
 
 from multiwave import design, simulation
+from multiwave.design.spec.formula import parse_formula
 from multiwave.errors import Conflict, InvalidInput, NotFound, quote
+from multiwave.simulation.recorded import record_of
 from multiwave.simulation.runner import work_per_run
+from multiwave.simulation.truth import to_assume
 from multiwave.spelling import fold
 from multiwave.store import studies
 from multiwave.store.ledgers import Snapshot
@@ -67,6 +70,26 @@ def _job(row: AnyRow) -> Job:
     return Job.model_validate(
         {**row._asdict(), "request": simulation.Simulation.model_validate_json(row.request)}
     )
+
+
+class Unknown(NamedTuple):
+    """A variable whose errors, or true column, a simulation of a study must be given."""
+
+    variable: design.Variable
+    #: The name of its proxy or flag, if it has one.
+    record: str | None = None
+    is_flag: bool = False
+    #: Whether the record is the same for everyone, as in a study of the flagged alone.
+    is_constant: bool = False
+
+
+def _unknowns(_: design.Ledger, cohort: design.Cohort) -> list[Unknown]:
+    records = ((variable, record_of(cohort, variable)) for variable in to_assume(cohort))
+    return [Unknown(v, r.name, r.is_flag, r.is_constant) if r else Unknown(v) for v, r in records]
+
+
+def unknowns(service: Service, actor: Actor, study_id: str) -> list[Unknown]:
+    return service.open(actor, study_id, Right.MANAGE).result(_unknowns)
 
 
 def cohort_for(service: Service, study: Snapshot, request: simulation.Simulation) -> pl.DataFrame:
@@ -179,7 +202,23 @@ def get_result(service: Service, actor: Actor, job_id: str) -> simulation.Simula
             f"the simulation has no result: its status is {row.status}"
             + (f" ({row.error})" if row.error else "")
         )
-    return simulation.SimulationResult.model_validate_json(result)
+    stored = simulation.SimulationResult.model_validate_json(result)
+    if "warnings" not in stored.model_fields_set:
+        stored.warnings = _faults_of_earlier_releases(stored.request)
+    return stored
+
+
+def _faults_of_earlier_releases(request: simulation.Simulation) -> list[str]:
+    """Those of 0.2.0 and before, whose results have no `warnings`."""
+    model = (request.spec or {}).get("model") or {}
+    is_accuracy = model.get("family") == "accuracy"
+    if is_accuracy and request.errors:
+        fault = "did not give the flag the errors that were assumed, so its SEs may be far too small"
+    elif is_accuracy or (model and parse_formula(model["formula"]).cluster):
+        fault = "took its intervals to be normal, so its coverage is not that of the study's own intervals"
+    else:
+        return []
+    return [f"An earlier release ran this simulation, and {fault}. Run it again."]
 
 
 def cancel(service: Service, actor: Actor, job_id: str) -> Job:
