@@ -31,9 +31,9 @@ def merge_near_ties(time: Floats, tolerance: float = ROUNDING) -> Floats:
     distinct = np.unique(time)
     if not np.isfinite(distinct).all():
         return time
-    firsts = np.diff(distinct, prepend=-np.inf) > tolerance * max(
-        np.abs(distinct).sum() / max(len(distinct), 1), 1
-    )
+    mean = np.abs(distinct).sum() / max(len(distinct), 1)
+    # R measures gaps against 1 if the mean is less, which in a small enough unit would tie every time.
+    firsts = np.diff(distinct, prepend=-np.inf) > tolerance * max(mean, min(100 * mean, 1))
     return (
         time if firsts.all() else distinct[firsts][np.searchsorted(distinct[firsts], time, side="right") - 1]
     )

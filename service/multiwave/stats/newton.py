@@ -24,10 +24,26 @@ class Fit:
     inverse: Floats
     aliased: Flags
     diverged: Flags
+    #: For each aliased term, a change of the coefficients that leaves the fit as it is (terms by those).
+    null: Floats | None = None
+    #: If the columns may be ill-conditioned, `inverse` as root' root, which keeps the digits that it loses.
+    root: Floats | None = None
+    #: If it diverged, what the last step added to `inverse`.
+    growth: Floats | None = None
 
     @property
     def exists(self) -> Flags:
-        return ~(self.aliased | self.diverged)
+        """The terms that have a finite estimate, and no part in a collinear combination."""
+        absent = self.aliased | self.diverged
+        return ~(absent if self.null is None else absent | self.null.any(axis=1))
+
+    def directions(self, gradients: Floats) -> Floats:
+        """gradients @ inverse: what turns a subject's scores into its influence on some quantities."""
+        return gradients @ self.inverse if self.root is None else (gradients @ self.root.T) @ self.root
+
+    def variances(self, gradients: Floats) -> Floats:
+        """The diagonal of gradients @ inverse @ gradients'."""
+        return np.einsum("ij,ij->i", self.directions(gradients), gradients)
 
 
 def invert(matrix: Floats, tolerance: float = _COLLINEAR) -> tuple[Floats, Flags]:
@@ -35,10 +51,20 @@ def invert(matrix: Floats, tolerance: float = _COLLINEAR) -> tuple[Floats, Flags
 
     Of collinear rows the later goes, as in R. The matrix is scaled first, so units do not matter.
     """
+    root, scale, dropped = _scaled_root(matrix, tolerance)
+    return (root.T @ root) * (scale[:, None] * scale), dropped
+
+
+def inverse_root(matrix: Floats) -> tuple[Floats, Flags]:
+    """As `invert`, but the lower triangle L for which the inverse is L' L."""
+    root, scale, dropped = _scaled_root(matrix, _COLLINEAR)
+    return root * scale, dropped
+
+
+def _scaled_root(matrix: Floats, tolerance: float) -> tuple[Floats, Floats, Flags]:
     diagonal = matrix.diagonal()
     scale = 1 / np.sqrt(np.where(diagonal > 1e-290, diagonal, np.inf))
-    outer = scale[:, None] * scale
-    scaled = matrix * outer
+    scaled = matrix * (scale[:, None] * scale)
     dropped = np.zeros(len(matrix), dtype=bool)
     while True:
         factor, failed = lapack.dpotrf(scaled, lower=True)
@@ -48,10 +74,17 @@ def invert(matrix: Floats, tolerance: float = _COLLINEAR) -> tuple[Floats, Flags
         weak = np.flatnonzero(~(pivots[: failed - 1 if failed else None] ** 2 > tolerance))
         row = weak[0] if len(weak) else failed - 1
         dropped[row] = True
-        scaled[row] = scaled[:, row] = outer[row] = outer[:, row] = 0
+        scaled[row] = scaled[:, row] = scale[row] = 0
         scaled[row, row] = 1
-    root = lapack.dtrtri(factor, lower=True)[0]
-    return (root.T @ root) * outer, dropped
+    return lapack.dtrtri(factor, lower=True)[0], scale, dropped
+
+
+def runs_away(growth: Floats, inverse: Floats) -> Flags:
+    """The terms that rest on separated subjects, whose information falls by a factor of e at every step.
+
+    That includes a slope among those subjects, although it need not move at all.
+    """
+    return growth.diagonal() > 0.1 * inverse.diagonal()
 
 
 def magnitudes(x: Floats) -> Floats:
@@ -87,7 +120,7 @@ def maximise(
             nothing = np.zeros_like(information)
             return Fit(beta, nothing, nothing, np.zeros(len(beta), bool), np.ones(len(beta), bool))
         inverse, aliased = invert(information)
-        negligible, idle = 1e-11 * (abs(value) + 1e-3), 0
+        negligible, idle, earlier = 1e-11 * (abs(value) + 1e-3), 0, inverse
         for _ in range(_MAX_ITERATIONS):
             step = inverse @ gradient
             moves = np.abs(step) * scale
@@ -108,8 +141,11 @@ def maximise(
             next_inverse, dropped = invert(curvature)
             if (dropped & ~aliased).any():
                 break
-            information, inverse = curvature, next_inverse
-    return Fit(beta, information, inverse, aliased, ~(moves < 0.01))
+            information, inverse, earlier = curvature, next_inverse, inverse
+        diverged, growth = ~(moves < 0.01), inverse - earlier
+    if diverged.any():
+        diverged |= runs_away(growth, inverse)
+    return Fit(beta, information, inverse, aliased, diverged, growth=growth)
 
 
 def ridge(x: Floats, weights: Floats | None, strength: float | Floats) -> Floats:

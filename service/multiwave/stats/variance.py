@@ -3,6 +3,7 @@
 import numpy as np
 
 from multiwave.stats.arrays import Floats, Ints
+from multiwave.stats.conditioning import ILL_CONDITIONED, Basis, cancellation
 from multiwave.stats.newton import invert
 
 MAX_LEVERAGE = 0.9
@@ -39,6 +40,9 @@ def with_variances(covariance: Floats, variances: Floats) -> Floats:
 
 def regress(values: Floats, predictors: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
     """Weighted least squares of each row of `values`: coefficients, residuals and capped leverages."""
+    if cancellation(predictors) > ILL_CONDITIONED and (basis := Basis.of(predictors)).is_needed:
+        coefficients, residuals, leverage = regress(values, basis.columns(predictors), weights)
+        return coefficients @ basis.forward, residuals, leverage
     weighted = predictors * weights
     solver = invert(weighted @ predictors.T)[0] @ weighted
     coefficients = values @ solver.T

@@ -88,7 +88,8 @@ def export(
     own_chances = bool(
         strata.erased or strata.is_mixed or sample.by_wave or sample.lacking or sample.supplied.any()
     )
-    return Export(table, script(cohort, list(arrays), calibration.names[1:], auxiliary, own_chances, derived))
+    names = calibration.names[1:]
+    return Export(table, script(cohort, data, list(arrays), names, auxiliary, own_chances, derived))
 
 
 def _decoded(coding: Coding, numbers: pl.Series) -> pl.Series:

@@ -4,6 +4,9 @@ It reads only columns of our own naming, so that no name of the user's ever beco
 """
 
 import re
+from collections.abc import Iterable
+
+import numpy as np
 
 from multiwave._version import __version__
 from multiwave.design.cohort.cohort import Cohort
@@ -37,7 +40,7 @@ folder <- if (length(script)) dirname(gsub("~+~", " ", script, fixed = TRUE)) el
 cohort <- read.csv(file.path(folder, "analysis.csv"), check.names = FALSE)
 wanted <- "^(weighting_stratum|reviewed|design_weight|auxiliary_[0-9]+|{columns})$"
 cohort <- cohort[grep(wanted, names(cohort), useBytes = TRUE)]
-
+{basis}
 # A subject who is ineligible, or outside the subset, is calibrated but has no influence: its terms are 0,
 # and it is never at risk.
 ineligible <- cohort$reviewed == 1 & is.na(cohort$model_outcome)
@@ -73,10 +76,52 @@ _NO_CLUSTERS = (
     "# twophase() would ignore the clusters of phase 1, so it has no SE to give.\nresult$se <- NA\n"
 )
 _RESULT = "data.frame(term, estimate = coef(fit), se = SE(fit))"
+_BASIS = """
+# Some terms are collinear, or have numbers so large or small that R would lose digits. So the model is
+# fitted to orthogonal combinations of them, and its coefficients are turned back at the end.
+basis <- rbind(
+  {rows})
+centre <- {centre}
+absent <- {absent}
+orthogonal <- function(x) sweep(x, 2, centre) %*% t(basis)
+for (prefix in sub("1$", "", grep("_x1$", names(cohort), value = TRUE))) {{
+  columns <- paste0(prefix, seq_along(centre))
+  cohort[head(columns, nrow(basis))] <- orthogonal(as.matrix(cohort[columns]))
+}}
+"""
+_TURNED_BACK = """\
+data.frame(term, estimate = replace(drop(coef(fit) %*% basis), absent, NA),
+  se = replace(sqrt(colSums(basis * vcov(fit) %*% basis)), absent, NA))"""
+#: Terms whose largest value is further than this from 1, either way, are rescaled for R.
+_ORDINARY = 1e3
+
+
+def r_vector(numbers: Iterable[float]) -> str:
+    return f"c({', '.join(repr(float(number)) for number in numbers)})"
+
+
+def _basis(data: Data) -> str:
+    """Code that makes the model's columns orthogonal, if R needs that."""
+    if isinstance(data, Shares) or data.basis.collinear.all():
+        return ""
+    basis, largest = data.basis, np.abs(data.x).max(axis=1)
+    if not (
+        basis.is_needed
+        or basis.collinear.any()
+        or (largest > _ORDINARY).any()
+        or (largest < 1 / _ORDINARY).any()
+    ):
+        return ""
+    return _BASIS.format(
+        rows=",\n  ".join(map(r_vector, basis.forward[~basis.collinear])),
+        centre=r_vector(data.x.mean(axis=1) if data.family == "cox" else np.zeros(len(data.x))),
+        absent=r_vector(np.flatnonzero(~data.fit().exists) + 1),
+    )
 
 
 def script(
     cohort: Cohort,
+    data: Data,
     columns: list[str],
     auxiliaries: list[str],
     auxiliary: Auxiliary,
@@ -84,8 +129,9 @@ def script(
     derived: str,
 ) -> str:
     """`columns` are the model's. `derived` is code that works out further quantities, if any."""
-    model, terms, result = cohort.model, cohort.model.terms, _RESULT
-    right = [f"model_x{j}" for j in range(1, len(terms) + 1)]
+    model, terms, basis = cohort.model, cohort.model.terms, _basis(data)
+    result, count = (_TURNED_BACK, (~data.basis.collinear).sum()) if basis else (_RESULT, len(terms))
+    right = [f"model_x{j}" for j in range(1, count + 1)]
     right += [
         f"{call}(model_{name})"
         for call, name in (("offset", "offset"), ("strata", "stratum"))
@@ -107,6 +153,7 @@ def script(
         formula=_r_text(cohort.spec.model.formula),
         coding="".join(f"# {_r_text(line)}\n" for line in coding_sentences(model.event, model.references)),
         columns="|".join(kinds),
+        basis=basis,
         chances=_CHANCES * own_chances,
         legend="".join(f"# auxiliary_{j}: {_r_text(name)}\n" for j, name in enumerate(auxiliaries, 1)),
         margins=" + ".join(f"auxiliary_{j}" for j in range(1, len(auxiliaries) + 1)) or "1",

@@ -34,18 +34,18 @@ def refit(ledger: Ledger, cohort: Cohort) -> list[str] | None:
     data = sample.data(calibrate(sample, "default").weights)
     assert data.weights is not None
     family = {"linear": families.Gaussian, "logistic": families.Binomial, "poisson": families.Poisson}
-    # Its solver does not scale the columns, and would take a term in tiny units for a collinear one.
-    sizes = np.abs(data.x).max(axis=1)
-    sizes[sizes == 0] = 1
+    # Its solver takes the columns as they come, and would lose one in tiny units or far from zero.
+    kept, theirs = ~data.basis.collinear, np.zeros(len(data.x))
+    orthogonal, triangle = np.linalg.qr(data.x[kept].T)
     with warnings.catch_warnings(action="ignore"):  # Of separation, in terms that we report as absent.
         model = GLM(
             data.y,
-            data.x.T / sizes,
+            orthogonal,
             family[data.family](),
             offset=data.offset,
             var_weights=data.weights / data.weights.mean(),
         )
-        theirs = model.fit(tol=1e-12).params / sizes
+        theirs[kept] = np.linalg.solve(triangle, model.fit(tol=1e-12).params)
     return [
         cohort.named(ours.term)
         for ours, other in zip(estimate(ledger, cohort).coefficients, theirs, strict=True)

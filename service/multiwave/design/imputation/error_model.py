@@ -18,6 +18,7 @@ from multiwave.design.imputation.log_scale import scale_of
 from multiwave.design.imputation.predictors import predictors
 from multiwave.design.reviews.sample import Sample, folds_of
 from multiwave.stats.arrays import Flags, Floats, Ints, Rows
+from multiwave.stats.conditioning import far_centre
 from multiwave.stats.evidence import FoldFits, Response, fit_folds
 from multiwave.stats.glm import expit
 
@@ -78,7 +79,7 @@ class _Design:
         self._shapes = [_shapes(cohort, name) for name in cohort.spec.predictors]
         head = self._raw(slice(WORKING_SIZE))
         self._means, self._sds = head.mean(axis=1, keepdims=True), head.std(axis=1, keepdims=True)
-        self._means[0], self._sds[self._sds < 1e-12] = 0, 1
+        self._means[0], self._sds[self._sds <= 1e-12 * np.abs(self._means)] = 0, 1
         self.groups = np.repeat([0, 1, 2], [len(own), len(rest), len(head) - len(self._known)])
 
     def _raw(self, rows: Rows) -> Floats:
@@ -196,10 +197,13 @@ class ErrorModel(Chain):
         recorded, y, wrong = scale.to(cohort.values[variable.name]), scale.to(truth), None
         used: Flags = self._training
         guess: Any = recorded[:WORKING_SIZE].std() or 1.0
-        centre = recorded[:WORKING_SIZE].mean()
+        centre, shift = (
+            recorded[:WORKING_SIZE].mean(),
+            far_centre(y - recorded[rows] if variable.proxy else y),
+        )
 
         def offset(rows: Rows) -> Any:
-            return recorded[rows] if variable.proxy else 0.0
+            return recorded[rows] + shift if variable.proxy else shift
 
         def slant(rows: Rows) -> Floats:
             return np.clip((recorded[rows] - centre) / guess, -4, 4)

@@ -12,13 +12,13 @@ from typing import Any, Protocol
 import numpy as np
 
 from multiwave.design.cohort.codebook import Variable
-from multiwave.design.cohort.cohort import Cohort
 from multiwave.design.cohort.expressions.operators import Values
 from multiwave.design.cohort.model import Influence
 from multiwave.design.imputation.log_scale import Scale, scale_of
 from multiwave.design.imputation.predictors import coded_features, positions, predictors
 from multiwave.design.reviews.sample import Sample
 from multiwave.stats.arrays import Floats, Rows, blocks
+from multiwave.stats.conditioning import far_centre
 from multiwave.stats.glm import LINEAR, class_probabilities, expit, fit_glm, fit_multinomial
 from multiwave.stats.newton import ridge
 
@@ -29,6 +29,8 @@ STRONG_PENALTY, WEAK_PENALTY = 0.25, 6.0
 WEIGHT_POWER = 0.5
 #: A continuous proxy that is exactly right this often is modelled as right, or else far off.
 _MOSTLY_EXACT = 0.25
+#: An earlier measurement with a smaller SD is standardised, as the error model's ridge would silence it.
+_TINY_SD = 1e-3
 _HERMITE = ((0.0, 2 / 3), (-(3**0.5), 1 / 6), (3**0.5, 1 / 6))
 
 
@@ -76,19 +78,12 @@ class Link:
         return len(self.variable.numbers) or len(_HERMITE) + (self.wrong is not None)
 
 
-def _chain_features(cohort: Cohort, earlier: Values, phase_one: Values, variable: Variable) -> list[Any]:
-    """What earlier variables say about the next: their values, and whether their proxies were wrong."""
-    features = []
-    for other in (v for v in cohort.uncertain if v.name in earlier):
-        value = earlier[other.name]
-        features += coded_features(other, value if other.numbers else scale_of(cohort, other).to(value))
-        if other.proxy and variable.proxy:
-            # Another error makes a binary proxy's other level more likely, whichever that is.
-            away = (
-                1 - 2 * (phase_one[variable.name] == variable.numbers[1]) if len(variable.numbers) == 2 else 1
-            )
-            features.append((value != phase_one[other.name]) * away * 1.0)
-    return features
+def _as_feature(scale: Scale, truth: Floats) -> Callable[[Floats], Floats]:
+    """A measurement as a predictor of the next variable: as it is, unless it is far out or tiny."""
+    scaled = scale.to(truth)
+    sd = scaled.std() if len(scaled) else 0.0
+    centre, unit = far_centre(scaled), sd if 1e-9 * np.abs(scaled).max(initial=0) < sd < _TINY_SD else 1.0
+    return lambda values: (scale.to(values) - centre) / unit
 
 
 class Chain:
@@ -101,19 +96,38 @@ class Chain:
         rows = sample.rows[sample.eligible]
         self._x, phase_one = predictors(cohort).matrix[:, rows], cohort.values_at(rows)
         self._weights = sample.weights[sample.eligible] ** WEIGHT_POWER
+        self._measured = {
+            v.name: _as_feature(scale_of(cohort, v), sample.truth[v.name])
+            for v in order[:-1]
+            if not v.numbers
+        }
         self.links: list[Link] = []
         earlier: dict[str, Floats] = {}
         for variable in order:
-            chained = _chain_features(cohort, earlier, phase_one, variable)
+            chained = self._features(earlier, phase_one, variable)
             earlier[variable.name] = sample.truth[variable.name]
             self.links.append(self.link(variable, earlier[variable.name], phase_one[variable.name], chained))
+
+    def _features(self, earlier: Values, phase_one: Values, variable: Variable) -> list[Any]:
+        """What earlier variables say about the next: their values, and whether their proxies were wrong."""
+        features = []
+        for other in (v for v in self.cohort.uncertain if v.name in earlier):
+            value = earlier[other.name]
+            features += coded_features(other, value if other.numbers else self._measured[other.name](value))
+            if other.proxy and variable.proxy:
+                # Another error makes a binary proxy's other level more likely, whichever that is.
+                is_binary = len(variable.numbers) == 2
+                away = 1 - 2 * (phase_one[variable.name] == variable.numbers[1]) if is_binary else 1
+                features.append((value != phase_one[other.name]) * away * 1.0)
+        return features
 
     def link(self, variable: Variable, truth: Floats, proxy: Floats, chained: list[Floats]) -> Link:
         roles = predictors(self.cohort).roles[variable.name]
         everyone = np.ones(len(truth), dtype=bool)
 
         def regress(y: Floats, classes: int, strong: list[int], weak: list[int], kept: Any) -> Any:
-            used = strong + weak
+            used, centre = strong + weak, far_centre(y)
+            y = y - centre
             x, weights = np.vstack([self._x[used], *chained])[:, kept], self._weights[kept]
             strength = np.repeat(
                 [STRONG_PENALTY, WEAK_PENALTY, STRONG_PENALTY], [len(strong), len(weak), len(chained)]
@@ -125,6 +139,7 @@ class Chain:
             beta = beta.reshape(-1, len(x))
             phase_one = np.zeros((len(beta), len(self._x)))
             phase_one[:, used] = beta[:, : len(used)]
+            phase_one[:, 0] += centre
             sd = np.sqrt(np.average((y[kept] - beta[0] @ x) ** 2, weights=weights))
             return _Ridge(predictors(self.cohort).matrix, phase_one, beta[:, len(used) :]), sd
 
@@ -151,7 +166,7 @@ class Chain:
         predictions = {id(part): part.at(rows) for part in parts}
 
         def branches(link: Link, earlier: Values, draw: float | None) -> list[tuple[Any, Any]]:
-            features = _chain_features(self.cohort, earlier, phase_one, link.variable)
+            features = self._features(earlier, phase_one, link.variable)
 
             def predict(part: Regression) -> Floats:
                 return predictions[id(part)](features)

@@ -4,7 +4,7 @@ A reviewed subject is imputed like any other. With its own validated values, its
 influence by construction, and residuals would say nothing about the subjects not yet reviewed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -104,7 +104,10 @@ def design_auxiliary(earlier: Sample, rows: Rows) -> Floats:
 
 @dataclass(frozen=True)
 class PlugIn:
-    """Influence on every coefficient, for some rows, and its totals over the cohort."""
+    """Influence on every coefficient, for some rows, and its totals over the cohort.
+
+    The `fit`'s inverse gives that influence from any scores.
+    """
 
     influence: Floats
     totals: Floats
@@ -114,13 +117,28 @@ class PlugIn:
 
 def plug_in_influence(imputation: Imputation, rows: Rows) -> PlugIn:
     data = imputation.data(slice(None))
-    fit, totals = data.fit(start=naive_fit(imputation.cohort).fit.beta), np.zeros(len(data.x))
+    fit, scores = data.fit(start=naive_fit(imputation.cohort).fit.beta), np.zeros(len(data.x))
     warnings = [
         f"The imputation model of {name} separates, so it was lightly penalised."
         for name in imputation.separated
     ]
     if fit.diverged.any():
         fit = data.fit(data.penalty())
-        totals = fit.inverse @ data.scores(fit.beta).sum(axis=1)
+        scores = data.scores(fit.beta).sum(axis=1)
         warnings.append("The model on the imputed cohort separates, so it was lightly penalised.")
-    return PlugIn(fit.inverse @ data.scores(fit.beta, rows), totals, fit, warnings)
+    if fit.root is not None and data.basis.is_needed:
+        fit = replace(fit, inverse=_uncorrelated(fit.root, imputation.cohort.targets))
+    return PlugIn(fit.inverse @ data.scores(fit.beta, rows), fit.inverse @ scores, fit, warnings)
+
+
+def _uncorrelated(root: Floats, targets: list[int]) -> Floats:
+    """The rows of the inverse information, each less what it shares with those before it, targets first.
+
+    The influences on a year and on its square are so alike that raking would take one for redundant. These
+    have the same span, and so give the weights that a centred year would.
+    """
+    order = [j for j in dict.fromkeys([*targets, *range(len(root))]) if root[:, j].any()]
+    q, r = np.linalg.qr(root[:, order])
+    directions = np.zeros_like(root)
+    directions[order] = (q * r.diagonal()).T @ root
+    return directions

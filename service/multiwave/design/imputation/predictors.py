@@ -17,7 +17,8 @@ from multiwave.design.imputation.outliers import fences, tamed_values
 from multiwave.design.imputation.workload import predictor_bytes
 from multiwave.design.spec.formula import parse_predictors
 from multiwave.errors import InvalidInput, quote
-from multiwave.stats.arrays import Floats, Ints
+from multiwave.stats.arrays import BLOCK, Floats, Ints
+from multiwave.stats.conditioning import ILL_CONDITIONED, Basis, cancellation, far_centre
 from multiwave.stats.cox import RiskSets, while_at_risk
 
 
@@ -58,13 +59,30 @@ def coded_features(coding: Coding, values: Floats) -> list[Floats]:
     return [(values == number) * 1.0 for number in coding.numbers[1:]] if coding.numbers else [values]
 
 
+def _nearer(values: Floats) -> Floats:
+    """Measured from their mean, if that is so far out that the intercept's ridge would hold their slope."""
+    return values - centre if (centre := far_centre(values)) else values
+
+
+def _apart(x: Floats, intercept: bool = True) -> Floats:
+    """Columns that span what `x` does beside any intercept, and are not ill-conditioned."""
+    ones = np.ones((1 if intercept else 0, x.shape[1]))
+    if not len(x) or cancellation(np.vstack([ones[:, :BLOCK], x[:, :BLOCK]])) < ILL_CONDITIONED:
+        return x
+    basis = Basis.of(whole := np.vstack([ones, x]))
+    return basis.columns(whole)[len(ones) :] if basis.is_needed else x
+
+
 def column_features(cohort: Cohort, name: str) -> list[Floats]:
     """A cohort column as predictors, with an indicator for its gaps."""
     values, coding = cohort.filled(name), cohort.codings[name]
     for variable in cohort.uncertain:
         if variable.proxy == name and not variable.numbers:
             values = scale_of(cohort, variable).to(cohort.values[variable.name])
-    features, gaps = coded_features(coding, values), np.isnan(cohort.columns[name])
+    features, gaps = (
+        coded_features(coding, values if coding.numbers else _nearer(values)),
+        np.isnan(cohort.columns[name]),
+    )
     if gaps.any():
         features.append(gaps * 1.0)
     return features
@@ -126,7 +144,7 @@ class _Builder:
         validated = {variable.name for variable in cohort.uncertain}
         columns += [Column((part,)) for part in model.offsets if not validated.intersection(part.variables)]
         covered = validated.union(model.formula.response_variables, *(column.variables for column in columns))
-        rows = self.add(("covariates",), lambda: matrix(columns, cohort.values, cohort.size))
+        rows = self.add(("covariates",), lambda: _apart(matrix(columns, cohort.values, cohort.size)))
         # A validated exit or event depends on when follow-up began.
         covered -= set(model.entry.variables if model.entry else ()) - validated
         return rows + self.columns(name for name in model.formula.variables if name not in covered)
@@ -149,7 +167,7 @@ class _Builder:
                     f"the imputation model of {quote(variable.name)} cannot be calculated for everyone"
                 )
             gaps = (np.isnan(cohort.columns[name]) for name in formula.variables)
-            return [*x, *(gap * 1.0 for gap in gaps if gap.any())]
+            return [*_apart(x, formula.intercept), *(gap * 1.0 for gap in gaps if gap.any())]
 
         return [0] * formula.intercept + self.add(("stated", text), make)
 
@@ -161,7 +179,7 @@ class _Builder:
         def make() -> Iterable[Floats]:
             if not unknown.intersection(model.outcome.variables):
                 y = model.outcome(cohort.values)
-                yield np.log1p(y) if model.family == "poisson" else y
+                yield np.log1p(y) if model.family == "poisson" else _nearer(y)
             if model.time and not unknown.intersection(*(part.variables for part in model.times)):
                 data, everyone = naive_fit(cohort).data, model.follow_up(cohort.values, cohort.size)
                 assert data.follow_up and everyone

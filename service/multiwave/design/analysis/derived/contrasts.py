@@ -1,25 +1,30 @@
 """Sums and differences of coefficients, and the test that all of them are zero."""
 
 import re
-from typing import Any
 
 import numpy as np
 from pydantic import BaseModel, Field
+from scipy.linalg import solve_triangular
 
+from multiwave.design.analysis.calibration import calibrate
+from multiwave.design.analysis.checks import sample_warnings
 from multiwave.design.analysis.clusters import Allowance, allowances, few_clusters
 from multiwave.design.analysis.derived.fitting import Derived
 from multiwave.design.analysis.derived.requests import ContrastQuestion
 from multiwave.design.analysis.intervals import wald
 from multiwave.design.analysis.locked import estimate
+from multiwave.design.analysis.variance import weighted_fit, with_variance
 from multiwave.design.cohort.cohort import Cohort
-from multiwave.design.cohort.model import Model
+from multiwave.design.cohort.model import Influence, Model
 from multiwave.design.cohort.targets import terms_called
 from multiwave.design.reviews.ledger import Ledger
 from multiwave.design.reviews.result_types import Estimate
+from multiwave.design.reviews.sample import Sample, analysed_sample
 from multiwave.design.spec.syntax import Node, parse_tree
 from multiwave.errors import Conflict, InvalidInput, quote
-from multiwave.stats.arrays import Floats
-from multiwave.stats.newton import invert
+from multiwave.stats.arrays import Flags, Floats
+from multiwave.stats.conditioning import ILL_CONDITIONED, Basis
+from multiwave.stats.newton import inverse_root, invert
 
 
 class Contrast(BaseModel):
@@ -56,36 +61,81 @@ def contrasts(ledger: Ledger, cohort: Cohort, question: ContrastQuestion) -> Con
     exists = np.array([coefficient.estimate is not None for coefficient in fit.coefficients])
     if weights[:, ~exists].any():
         raise Conflict(f"{fit.coefficients[(weights.any(axis=0) & ~exists).argmax()].term} has no estimate")
-    results = fit.to_statsmodels()
     # An erasure may have taken a term from the model since its estimate was stored.
-    same = np.equal.outer([coefficient.term for coefficient in fit.coefficients], cohort.model.terms)
-    allowed = allowances(cohort, weights @ same)
-    weights = weights[:, exists]
-    effects = weights @ results.params.to_numpy() + constants[:, 0]
-    covariance = weights @ np.asarray(results.cov_params()) @ weights.T
-    rows = [wald(name, effects[k], covariance[k, k], 0, allowed[k]) for k, name in enumerate(named)]
-    kept = ~invert(covariance, 1e-9)[1]
-    few = [text for text in few_clusters(dict(zip(named, allowed, strict=True))) if text not in fit.warnings]
+    gradients = weights @ np.equal.outer([row.term for row in fit.coefficients], cohort.model.terms)
+    allowed = allowances(cohort, gradients)
+    effects = weights @ [row.estimate or 0.0 for row in fit.coefficients] + constants[:, 0]
+    stored = np.nan_to_num(np.array(fit.covariance, dtype=float))
+    covariance, kept = weights @ stored @ weights.T, _independent(weights)
+    variances, tested, warnings = (
+        covariance.diagonal(),
+        (effects[kept], covariance[kept][:, kept]),
+        fit.warnings,
+    )
+    if _cancel(tested[1], np.abs(weights[kept]) @ np.sqrt(np.abs(stored.diagonal()))):
+        sample = analysed_sample(ledger, cohort)
+        if afresh := _from_influence(sample, gradients, effects, kept):
+            (variances, tested), warnings = afresh, [*warnings, *sample_warnings(ledger, sample)]
+    rows = [wald(name, effects[k], variances[k], 0, allowed[k]) for k, name in enumerate(named)]
     return Contrasts(
         model=fit.model,
         reviewed=fit.reviewed,
         provisional=fit.provisional,
-        warnings=[*few, *fit.warnings],
+        warnings=list(dict.fromkeys([*few_clusters(dict(zip(named, allowed, strict=True))), *warnings])),
         contrasts=[Contrast.model_validate(row.model_dump()) for row in rows],
-        joint=_joint(results, weights[kept], -constants[kept, 0], min(allowed)) if kept.any() else None,
+        joint=_joint(*tested, min(allowed)),
     )
 
 
-def _joint(results: Any, weights: Floats, values: Floats, allowance: Allowance) -> JointTest | None:
-    test, count = results.wald_test((weights, values), use_f=False, scalar=True), len(weights)
-    if allowance.df == np.inf:
-        return JointTest(statistic=test.statistic, df=count, p_value=test.pvalue)
-    from scipy.special import fdtrc  # Slow to import, and seldom needed.
+def _independent(weights: Floats) -> Flags:
+    """The contrasts that do not follow from earlier ones."""
+    largest = np.abs(weights).max(axis=0)
+    return ~Basis.of(weights[:, largest > 0] / largest[largest > 0]).collinear
 
-    # Hotelling's correction, for a covariance that rests on few clusters.
-    if (freedom := allowance.df - count + 1) < 1:
+
+def _cancel(covariance: Floats, bounds: Floats) -> bool:
+    """Whether some combination of the contrasts has a far smaller SE than the `bounds` on theirs suggest."""
+    root, dropped = inverse_root(covariance)
+    return bool(dropped.any() or (np.abs(root) @ bounds).max() > ILL_CONDITIONED)
+
+
+@np.errstate(over="ignore", invalid="ignore")  # In the terms that have diverged.
+def _from_influence(
+    sample: Sample, gradients: Floats, effects: Floats, kept: Flags
+) -> tuple[Floats, tuple[Floats, Floats]] | None:
+    """If the terms are ill-conditioned, their covariance has too few digits for such as the slope in 2017.
+
+    This gives the contrasts' variances, and then uncorrelated combinations of them with their covariance.
+    """
+    calibration = calibrate(sample, "default")
+    data, fit = weighted_fit(sample, calibration.weights)
+    # An erasure may have left a term with no estimate, or taken it away.
+    if fit.root is None or gradients[:, ~fit.exists].any() or not _independent(gradients)[kept].all():
         return None
-    statistic = test.statistic / allowance.stretch**2 * freedom / allowance.df / count
+
+    def covariance(directions: Floats) -> Floats:
+        function = Influence(sample.cohort.model, fit.beta, directions, data.baseline(fit.beta))
+        influence = directions @ data.scores(fit.beta)
+        fitted = with_variance(sample, calibration, "default", data, fit, function, influence)
+        return fitted.floor + fitted.phase_two_covariance
+
+    q, r = np.linalg.qr(fit.root @ gradients[kept].T)
+    combined = solve_triangular(r.T, effects[kept], lower=True)
+    return covariance(fit.directions(gradients)).diagonal(), (combined, covariance(q.T @ fit.root))
+
+
+def _joint(effects: Floats, covariance: Floats, allowance: Allowance) -> JointTest | None:
+    """Wald's statistic, e' V^-1 e."""
+    from scipy.special import chdtrc, fdtrc  # Slow to import, and seldom needed.
+
+    inverse, dropped = invert(covariance, 1e-9)
+    statistic, count = effects @ inverse @ effects, int((~dropped).sum())
+    # Hotelling's correction, for a covariance that rests on few clusters.
+    if count == 0 or (freedom := allowance.df - count + 1) < 1:
+        return None
+    if allowance.df == np.inf:
+        return JointTest(statistic=statistic, df=count, p_value=chdtrc(count, statistic))
+    statistic *= freedom / allowance.stretch**2 / allowance.df / count
     return JointTest(
         statistic=statistic, df=count, df_denominator=freedom, p_value=fdtrc(count, freedom, statistic)
     )

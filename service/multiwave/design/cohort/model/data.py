@@ -8,12 +8,15 @@ import numpy as np
 from multiwave.design.spec.study_spec import Family
 from multiwave.lazy import cached_property
 from multiwave.stats import glm
-from multiwave.stats.arrays import Floats, Rows
+from multiwave.stats.arrays import Floats, Ints, Rows
+from multiwave.stats.conditioning import ILL_CONDITIONED, Basis, cancellation, far_centre
 from multiwave.stats.cox import R_TOLERANCE, Baseline, FollowUp, RiskSets, while_at_risk
 from multiwave.stats.newton import Fit, ridge
 
 #: The ridge of design-stage fits: a prior SD of 2 per SD of a column, enough to stop separation.
 LIGHT_PENALTY = 0.25
+#: Separation uses up most of the digits, so columns that are even this ill-conditioned would blur it.
+_IF_SEPARATED = 100
 
 
 @dataclass(frozen=True)
@@ -42,10 +45,35 @@ class Data:
         """With times tied as R ties them."""
         return replace(self, follow_up=self.follow_up.tied(R_TOLERANCE)) if self.follow_up else self
 
+    @property
+    def _groups(self) -> Ints | None:
+        """A Cox model sees its columns only as differences within a stratum."""
+        if self.follow_up is None:
+            return None
+        stratum = self.follow_up.stratum
+        return np.zeros(len(self.y), np.intp) if stratum is None else stratum.astype(np.intp)
+
+    @cached_property
+    def basis(self) -> Basis:
+        return Basis.of(self.x, self._groups)
+
     def penalty(self) -> Floats:
         return ridge(self.x, self.weights, 1e-6 if self.family == "linear" else LIGHT_PENALTY)
 
     def fit(self, penalty: Floats | None = None, start: Floats | None = None, tolerance: float = 1e-6) -> Fit:
+        """In the columns as they are or, if that loses digits or blurs what exists, in orthogonal ones."""
+        lost, is_linear = cancellation(self.x, self._groups), self.family == "linear"
+        if not ((lost > ILL_CONDITIONED and self.basis.is_needed) or (is_linear and far_centre(self.y))):
+            fit = self._fit(penalty, start, tolerance)
+            limit = _IF_SEPARATED if fit.diverged.any() else ILL_CONDITIONED
+            if penalty is not None or (lost <= limit and not fit.aliased.any()):
+                return fit
+        orthogonal = replace(self, x=self.basis.columns(self.x))
+        # Least squares needs no penalty, and one on the intercept would drag a far-out outcome towards zero.
+        penalty = None if penalty is None or is_linear else orthogonal.penalty()
+        return self.basis.restored(orthogonal._fit(penalty, None, tolerance))
+
+    def _fit(self, penalty: Floats | None, start: Floats | None, tolerance: float) -> Fit:
         if self.family == "cox":
             return self._risk_sets.fit(penalty, start, tolerance)
         arrays = self.x, self.y, self.weights, self.offset
@@ -55,7 +83,9 @@ class Data:
 
     def rough_fit(self, start: Floats | None = None) -> Fit:
         """A fit that always exists, for choices that affect precision alone."""
-        return self.fit(self.penalty(), start, 1e-2)
+        fit = self.fit(self.penalty(), start, 1e-2)
+        # A start may come from a proxy on quite another scale.
+        return self.rough_fit() if start is not None and fit.diverged.any() else fit
 
     def information(self, beta: Floats) -> Floats:
         if self.family == "cox":
@@ -95,6 +125,8 @@ class Data:
     def leverage(self, fit: Fit) -> Floats:
         """Each subject's share of the information, from 0 to 1."""
         roots = self.information_roots(fit.beta)
+        if fit.root is not None:
+            return ((fit.root @ roots) ** 2).sum(axis=0)
         return np.einsum("ij,ij->j", roots, fit.inverse @ roots)
 
     def baseline(self, beta: Floats) -> Baseline | None:
