@@ -72,6 +72,19 @@ def test_a_threshold_that_separates_spares_the_terms_that_its_own_subjects_settl
     assert fit.beta[1] == pytest.approx(model_data("logistic", [x[year == 0]], y[year == 0]).fit().beta[1])
 
 
+@pytest.mark.parametrize("centre", [200, 1e6])
+def test_a_slope_in_each_cox_stratum_does_not_depend_on_the_centre(centre, rng):
+    day, site = rng.normal(size=400), rng.integers(0, 2, 400) * 1.0
+    follow_up = FollowUp(rng.exponential(np.exp(-0.5 * day * site)), None, site)
+    near, far = (
+        Data("cox", np.array([day + c, (day + c) * site]), np.ones(400), follow_up, None, None)
+        for c in (0, centre)
+    )
+    fit = far.fit()
+    assert fit.beta == pytest.approx(near.fit().beta)
+    assert far.scores(fit.beta) == pytest.approx(near.scores(fit.beta), abs=1e-7)
+
+
 def test_times_in_a_tiny_unit_are_not_all_tied():
     times = np.arange(1, 500) * 1e-8
     assert np.array_equal(merge_near_ties(times, 1.5e-8), times)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiwave.stats.arrays import BLOCK, Floats, Ints, Rows
+from multiwave.stats.arrays import BLOCK, Floats, Ints, Rows, group_means
 from multiwave.stats.glm import capped_exp
 from multiwave.stats.newton import Fit, magnitudes, maximise
 
@@ -24,6 +24,8 @@ R_TOLERANCE = float(np.finfo(float).eps) ** 0.5
 #: Times this close differ by rounding error, and hardly ever by chance.
 ROUNDING = 1e-12
 _SEGMENT = 2 * BLOCK
+#: In SDs within the strata. Risks so far apart would swamp each other in sums that run across strata.
+_FAR_APART = 20
 
 
 def merge_near_ties(time: Floats, tolerance: float = ROUNDING) -> Floats:
@@ -81,7 +83,7 @@ class Baseline:
 
     With them a subject's score depends on its own values alone. Column k of each table holds from
     `times[k - 1]` on; `drift` is the running sum of the risk-set mean times the hazard's jumps.
-    Covariates are measured from `centre`.
+    Covariates are measured from `centre`, and from their stratum's `shifts` too if there are any.
     """
 
     times: Floats
@@ -90,6 +92,13 @@ class Baseline:
     mean: Floats
     drift: Floats
     clock: Clock
+    shifts: Floats | None = None
+
+    def origin(self, stratum: Floats | None) -> Floats:
+        """Where the covariates of subjects in these strata are measured from (terms by subjects, or by 1)."""
+        if self.shifts is None or stratum is None:
+            return self.centre[:, None]
+        return self.centre[:, None] + self.shifts.take(stratum.astype(np.intp), axis=1, mode="clip")
 
     def steps(self, follow_up: FollowUp) -> tuple[Ints | None, Ints]:
         """The columns at each subject's entry, if it has one, and at its exit."""
@@ -159,6 +168,23 @@ class _Moments:
         return self.segment.mass / self.total
 
 
+def _within_strata(x: Floats, stratum: Floats | None) -> tuple[Floats, Floats | None]:
+    """If the strata's means are far apart, as with site:year, `x` without those shifts, and the shifts.
+
+    The partial likelihood is the same either way.
+    """
+    if stratum is None or not len(stratum):
+        return x, None
+    strata = stratum.astype(np.intp)
+    shifts = group_means(x, strata, int(strata.max()) + 1) - x.mean(axis=1, keepdims=True)
+    between = shifts[:, strata[:BLOCK]]
+    within = (x[:, :BLOCK] - between).std(axis=1)
+    # A column that is constant within the strata has only rounding error left, and no estimate.
+    if not ((between.std(axis=1) > _FAR_APART * within) & (within > 1e-12 * between.std(axis=1))).any():
+        return x, None
+    return x - shifts[:, strata], shifts
+
+
 class RiskSets:
     """Survival data, sorted by falling time and cut into segments that fit the processor's cache."""
 
@@ -174,6 +200,7 @@ class RiskSets:
             event = np.concatenate([event, np.zeros(self.size)])
         self.order = np.argsort(time)[::-1]
         self.centre = x.mean(axis=1)
+        x, self.shifts = _within_strata(x, follow_up.stratum)
         time = time[self.order]
         cuts = len(time) - np.searchsorted(time[::-1], time[_SEGMENT::_SEGMENT], side="right")
         self.places = [slice(*ends) for ends in pairwise(sorted({0, *cuts.tolist(), len(time)}))]
@@ -275,4 +302,4 @@ class RiskSets:
         running = np.concatenate([np.zeros((len(running), 1)), running], axis=1)
         mean = np.concatenate(means, axis=1)[:, ::-1][:, kept]
         mean = np.concatenate([mean[:, :1], mean], axis=1)
-        return Baseline(times[kept].copy(), self.centre, running[0], mean, running[1:], self.clock)
+        return Baseline(times[kept].copy(), self.centre, running[0], mean, running[1:], self.clock, self.shifts)

@@ -114,12 +114,9 @@ class Data:
             assert self.follow_up is not None
             steps = baseline.steps(self.follow_up)
             hazard = while_at_risk(baseline.hazard, steps)
-            variance = glm.capped_exp(eta - beta @ baseline.centre) * hazard
-            x = (
-                x
-                - baseline.centre[:, None]
-                - while_at_risk(baseline.drift, steps) / np.maximum(hazard, 1e-300)
-            )
+            origin = baseline.origin(self.follow_up.stratum)
+            variance = glm.capped_exp(eta - beta @ origin) * hazard
+            x = x - origin - while_at_risk(baseline.drift, steps) / np.maximum(hazard, 1e-300)
         return x * np.sqrt(variance * (1 if self.weights is None else self.weights))
 
     def leverage(self, fit: Fit) -> Floats:
