@@ -46,7 +46,7 @@ class Stored:
             columns |= {name: table.frame[name] for name in untyped}
             notes, warnings = _with_notes(notes, table.notes), table.warnings
         return design.Revision(
-            "spec", _frame(columns), notes, np.zeros(self.frame.height, np.intp), [], warnings
+            "spec", _frame(columns), self.frame, notes, np.zeros(self.frame.height, np.intp), [], warnings
         )
 
     def with_columns(self, data: Any, options: intake.ReadOptions | None, blanks: Blanks) -> design.Revision:
@@ -77,9 +77,8 @@ class Stored:
             differs = merged.ne_missing(old).to_numpy()
             if name not in columns:
                 changes.append(f"Added the column {name}, with {_counted(merged.count(), 'value')}.")
-                warnings += [
-                    f"Subjects not in the file, whose {quote(name)} is missing: {size - len(ids):,}."
-                ] * (len(ids) < size)
+                if absent := size - len(ids):
+                    warnings.append(f"Subjects not in the file, whose {quote(name)} is missing: {absent:,}.")
             elif differs.any():
                 changes.append(f"Corrected {differs.sum():,} of the values of {name}.")
             else:
@@ -90,7 +89,22 @@ class Stored:
         check_size(size, len(columns))
         corrects = any(name in self.frame.columns for name in touched)
         notes = _with_notes(self.notes, table.notes)
-        return design.Revision("columns", _frame(columns), notes, rows, changes, warnings, touched, corrects)
+        confirms = (
+            [name for name in table.frame.columns if name != id_column] if rows.all() and not changes else []
+        )
+        changes += [f"Confirmed the values of {name} as right." for name in confirms]
+        return design.Revision(
+            "columns",
+            _frame(columns),
+            self.frame,
+            notes,
+            rows,
+            changes,
+            warnings,
+            touched,
+            corrects,
+            confirms,
+        )
 
     def with_subjects(self, data: Any, options: intake.ReadOptions | None) -> design.Revision:
         table, source, ids = self._read(data, options)
@@ -115,11 +129,8 @@ class Stored:
             if absent := [quote(name) for name in names if name not in frame.columns]:
                 warnings.append(f"Columns that are missing for {what}: {', '.join(absent[:20])}.")
         rows, notes = np.append(np.zeros(size, np.intp), table.rows), _with_notes(self.notes, table.notes)
-        changes, touched = (
-            [f"Added {_counted(len(ids), 'subject')} to the cohort."],
-            dict.fromkeys(spec.columns, rows > 0),
-        )
-        return design.Revision("subjects", _frame(columns), notes, rows, changes, warnings, touched)
+        changes = [f"Added {_counted(len(ids), 'subject')} to the cohort."]
+        return design.Revision("subjects", _frame(columns), self.frame, notes, rows, changes, warnings)
 
     @property
     def _ids(self) -> pl.Series:

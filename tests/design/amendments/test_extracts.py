@@ -26,7 +26,7 @@ def test_new_subjects_are_left_out_until_the_next_wave_has_caught_them_up(strate
         500,
         1500,
     )
-    assert "left out until a wave that can draw them is complete: 500" in " ".join(study.estimate().warnings)
+    assert " more of their charts: 500." in " ".join(study.estimate().warnings)
     study.record(marked(listed[:3], "unobtainable"))
     assert set(study.pending) <= set(EARLY["id"])
     review(study, 1)
@@ -58,8 +58,10 @@ def test_batches_between_the_same_two_waves_are_one_and_a_spent_budget_is_said()
     for start in range(0, 9, 3):
         receipt = study.add_subjects(LATE[start : start + 3])
     assert [(s.name, s.size) for s in study.strata[strata:]] == [("batch 2", 9)]
-    assert "They need at least 2 charts, and the budget has 0 left: raise it." in receipt.warnings
-    assert "the budget must be raised: 9" in " ".join(study.estimate().warnings)
+    assert (
+        "They need at least 2 charts, and the budget has 0 left: raise it by 2 or more." in receipt.warnings
+    )
+    assert "the budget must be raised by at least 1: 9" in " ".join(study.estimate().warnings)
     study.change(budget=302)
     assert set(study.pending) < set(LATE["id"]) and review(study).estimate().subjects == 1009
 

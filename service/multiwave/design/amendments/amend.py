@@ -1,16 +1,17 @@
 """One amendment: a new spec or a new table, checked whole before anything is changed."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
-from typing import Literal
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
-import polars as pl
 from pydantic import BaseModel, Field
 
 from multiwave.design.amendments import cautions, recoding
 from multiwave.design.amendments.newcomers import carried_over
+from multiwave.design.amendments.request import Revision as Revision
 from multiwave.design.amendments.request import in_words, only_settings
+from multiwave.design.analysis.checks import FEW_REVIEWS
+from multiwave.design.analysis.estimation import estimate
 from multiwave.design.analysis.saved import broken_by
 from multiwave.design.cohort.codebook import Codebook
 from multiwave.design.cohort.cohort import Cohort
@@ -19,30 +20,12 @@ from multiwave.design.cohort.description import ColumnInUse, describe_columns
 from multiwave.design.cohort.doubts import upload_warnings
 from multiwave.design.cohort.first_release import todays_reading
 from multiwave.design.lifecycle import change_plan, is_fresh, require_workable, start
+from multiwave.design.reviews.late_subjects import charts_to_admit
 from multiwave.design.reviews.ledger import LEARNED, Amendment, Ledger
 from multiwave.design.reviews.queries import queries
 from multiwave.design.sampling.strategies import StratumCounts, matched_cases
-from multiwave.design.spec.study_spec import StudySpec
-from multiwave.errors import Conflict, Fault, InvalidInput, quote
-from multiwave.notes import ColumnNotes
-from multiwave.stats.arrays import Flags, Ints
-
-
-@dataclass(frozen=True)
-class Revision:
-    """The whole table as it is to be. Its subjects keep their places, and new ones come last."""
-
-    kind: Literal["spec", "columns", "subjects"]
-    frame: pl.DataFrame
-    notes: Mapping[str, ColumnNotes]
-    #: Each subject's row in the file that was sent, or 0 if it is not in it.
-    rows: Ints
-    changes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    #: By column, the subjects whose value is new.
-    touched: Mapping[str, Flags] = field(default_factory=dict)
-    #: Whether it replaces any stored value.
-    corrects: bool = False
+from multiwave.design.spec.study_spec import MAIN, StudySpec
+from multiwave.errors import Conflict, Fault, InvalidInput, UnusableReview, quote
 
 
 class AmendmentReceipt(BaseModel):
@@ -101,6 +84,8 @@ def amend(
     """The study as it is after the amendment. The ledger that is given stays as it was."""
     ledger.require_unlocked()
     _require_reason(ledger, spec, reason, dry_run)
+    if revision.confirms and (idle := _idle(ledger, cohort, revision, reason, dry_run)) is not None:
+        return ledger, cohort, receipt_of(ledger, None, dry_run).model_copy(update={"warnings": idle})
     after, gained = _read(ledger, cohort, spec, revision)
     require_workable(spec, after)
     amended, reviews = ledger.copy(), recoding.recoded(ledger, after.variables)
@@ -121,18 +106,26 @@ def amend(
     if revision.corrects and ledger.waves and not (dry_run or (reason or "").strip()):
         raise Conflict(f"{' '.join(revision.changes)} To go ahead, give a `reason`.")
 
-    doubted = _cautions(ledger, cohort, revision)
-    made = _record(amended, revision.kind, reason, [], cautions=doubted)
+    made = _record(amended, revision.kind, reason, [])
+    change = cautions.Change(ledger, cohort, amended, after, revision)
+    made.cautions, late = change.cautions(), change.late_informants()
+    doubted = {
+        name: text for name, text in amended.cautions.items() if name in {*spec.columns, *made.cautions}
+    }
+    doubted |= cautions.in_state(amended, after)
     made.changes = [
         *in_words(ledger.spec, spec),
         *revision.changes,
         *gained,
         *_effects(ledger, amended, cohort, after),
+        *(f"Results assume that {name} was made without the reviews." for name in late),
     ]
-    made.changes += [f"Reviews whose values are now stored another way: {len(reviews):,}."] * bool(reviews)
+    if reviews:
+        made.changes.append(f"Reviews whose values are now stored another way: {len(reviews):,}.")
     warnings = [
-        *filter(None, doubted.values()),
-        *cautions.unusual(cohort, after, revision.touched),
+        *doubted.values(),
+        *(cautions.repeat_warning(name) for name, repeats in late.items() if repeats and name not in doubted),
+        *_without_estimate(amended, after),
         *_to_do(amended, after),
         *broken_by(ledger, amended),
         *revision.warnings,
@@ -184,30 +177,58 @@ def _effects(ledger: Ledger, amended: Ledger, before: Cohort, after: Cohort) -> 
             amended.to_complete.keys() - ledger.to_complete.keys()
         ),
     }
-    effects = [f"The targets are now {', '.join(terms[1])}."] * (terms[0] != terms[1])
+    effects = [f"The targets are now {', '.join(terms[1])}."] if terms[0] != terms[1] else []
     return effects + [f"{what}: {count:,}." for what, count in counts.items() if count]
 
 
-def _cautions(ledger: Ledger, cohort: Cohort, revision: Revision) -> dict[str, str]:
-    """A column that is sent again for everyone is taken to be put right."""
-    if revision.kind != "columns" or not ledger.reviews:
-        return {}
-    mended = revision.touched.keys() & ledger.cautions.keys() if revision.rows.all() else set()
-    return cautions.from_the_reviews(ledger, cohort, revision.touched) | dict.fromkeys(mended, "")
+def _idle(
+    ledger: Ledger, cohort: Cohort, revision: Revision, reason: str | None, dry_run: bool
+) -> list[str] | None:
+    """If a file that changes nothing confirms nothing either, what to say of that."""
+    if not set(revision.confirms) <= {*ledger.cautions, *cautions.in_state(ledger, cohort)}:
+        return []
+    # A request that is merely sent twice has the same reason.
+    used = {made.reason for made in ledger.amendments if "" not in made.cautions.values()}
+    if (reason in used and reason) or not (dry_run or (reason or "").strip()):
+        return ["To confirm these values as right, give a `reason` that no earlier amendment has."]
+    return None
+
+
+def _without_estimate(ledger: Ledger, cohort: Cohort) -> Iterator[str]:
+    """A warning for each model that the reviews so far cannot estimate, or not all of whose targets."""
+    if not any(review.status == "validated" for review in ledger.reviews.values()):
+        return
+    for name in cohort.population.models:
+        model = "The model" if name == MAIN else f"The model {quote(name)}"
+        try:
+            fit = estimate(ledger, cohort, "ipw", model=name)
+        except (Conflict, UnusableReview) as error:
+            yield f"{model} has no estimate after this amendment: {error}."
+            continue
+        absent = [term for term in fit.targets if fit[term].estimate is None]
+        if absent and (fit.reviewed >= FEW_REVIEWS or not ledger.open_wave):
+            yield f"{model} has no estimate of {', '.join(absent)} after this amendment: see its warnings."
 
 
 def _to_do(ledger: Ledger, cohort: Cohort) -> list[str]:
     """What must happen before there are results for everyone."""
     so_far = StratumCounts(ledger, cohort)
-    late = so_far.late
-    needed = 1 if ledger.strategy == LEARNED else int((so_far.lower - so_far.before)[late].sum())
     warnings = [str(query) for query in queries(ledger, ledger.reviews, lambda: cohort) if query.blocks]
-    if late.any():
+    if not so_far.late.any():
+        return warnings
+    # Every chart that is drawn so far, reviewed or not, was drawn before they joined.
+    joined_after = np.array([stratum.joined_after for stratum in ledger.strata.current])
+    strata = np.repeat(np.arange(len(joined_after)), so_far.before + so_far.picked)
+    lacking = charts_to_admit(joined_after, so_far.members.sizes, strata, np.zeros_like(strata))
+    least = 1 if ledger.strategy == LEARNED else int((so_far.lower - so_far.before)[so_far.late].sum())
+    needed = max(lacking.get(len(ledger.waves), 0), least)
+    warnings.append(
+        "The next wave begins to catch the new subjects up. Results leave them out until complete waves have "
+        f"about {needed:,} of their charts."
+    )
+    if needed > ledger.remaining:
         warnings.append(
-            "The next wave catches the new subjects up. Until it is complete, results leave them out."
-        )
-    if late.any() and needed > ledger.remaining:
-        warnings.append(
-            f"They need at least {needed} charts, and the budget has {ledger.remaining} left: raise it."
+            f"They need at least {needed:,} charts, and the budget has {ledger.remaining:,} left: raise it "
+            f"by {needed - ledger.remaining:,} or more."
         )
     return warnings

@@ -1,9 +1,11 @@
-"""What can be changed in a spec, and the change in words."""
+"""What can be changed in a spec or a table, and the change in words."""
 
 import json
-from collections.abc import Iterator, Mapping
-from typing import Annotated, Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal
 
+import polars as pl
 from pydantic import BaseModel, ConfigDict, Field
 
 from multiwave.design.lifecycle import change_spec
@@ -26,6 +28,8 @@ from multiwave.design.spec.study_spec import (
     Width,
 )
 from multiwave.design.spec.wording import Wording
+from multiwave.notes import ColumnNotes
+from multiwave.stats.arrays import Flags, Ints
 
 #: These take no reason, and for them null means no change.
 SETTINGS = ("budget", "strategy", "auto_advance", "name")
@@ -73,6 +77,27 @@ class StudyChange(BaseModel):
         return {name: value for name, value in fields.items() if value is not None or name not in SETTINGS}
 
 
+@dataclass(frozen=True)
+class Revision:
+    """The whole table as it is to be. Its subjects keep their places, and new ones come last."""
+
+    kind: Literal["spec", "columns", "subjects"]
+    frame: pl.DataFrame
+    #: The table as it was.
+    stored: pl.DataFrame
+    notes: Mapping[str, ColumnNotes]
+    #: Each subject's row in the file that was sent, or 0 if it is not in it.
+    rows: Ints
+    changes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    #: By column, the subjects whose value is new.
+    touched: Mapping[str, Flags] = field(default_factory=dict)
+    #: Whether it replaces any stored value.
+    corrects: bool = False
+    #: The columns of a file for everyone that changes nothing, which is how doubts about them are settled.
+    confirms: Sequence[str] = ()
+
+
 def differences(old: StudySpec, new: StudySpec) -> list[str]:
     """The fields that differ."""
     return [name for name in StudySpec.model_fields if getattr(old, name) != getattr(new, name)]
@@ -90,21 +115,21 @@ def reads_anew(old: StudySpec, new: StudySpec) -> bool:
 def in_words(old: StudySpec, new: StudySpec) -> Iterator[str]:
     """Every difference that bears on the design or the results."""
     before, after = (spec.model_dump(mode="json") for spec in (old, new))
-    for field in (name for name in differences(old, new) if name not in ("name", "auto_advance")):
-        was, now = before[field], after[field]
-        if field in ("models", "validated"):
+    for key in (name for name in differences(old, new) if name not in ("name", "auto_advance")):
+        was, now = before[key], after[key]
+        if key in ("models", "validated"):
             was, now = ({item["name"]: item for item in items} for items in (was, now))
-            what = "model" if field == "models" else "validated variable"
+            what = "model" if key == "models" else "validated variable"
             yield from (f"Added the {what} {name}: {_own(now[name])}." for name in now if name not in was)
             yield from (f"Removed the {what} {name}." for name in was if name not in now)
             for name in (name for name in now if name in was):
                 yield from _by_key(was[name], now[name], f" of {name}")
             if was == now:
-                yield f"Changed the order of {field}."
-        elif field == "model":
+                yield f"Changed the order of {key}."
+        elif key == "model":
             yield from _by_key(was, now, " of the model")
         else:
-            yield from _by_key({field: was}, {field: now}, "")
+            yield from _by_key({key: was}, {key: now}, "")
 
 
 def _by_key(was: Mapping[str, Any], now: Mapping[str, Any], whose: str) -> Iterator[str]:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from multiwave.design.analysis.cautions.standing import column_warnings
 from multiwave.design.analysis.variance import Fitted
 from multiwave.design.cohort.model import STRATUM
 from multiwave.design.imputation.outliers import unrepresented
@@ -11,7 +12,7 @@ from multiwave.design.reviews.double_review import double_review_warnings
 from multiwave.design.reviews.ledger import KNOWN_CHANCES, Ledger
 from multiwave.design.reviews.progress import unobtainable_warnings
 from multiwave.design.reviews.result_types import Coefficient
-from multiwave.design.reviews.sample import Sample
+from multiwave.design.reviews.sample import Sample, analysed_sample
 from multiwave.errors import Conflict, UnusableReview, quote
 from multiwave.stats.variance import effective_size
 
@@ -55,11 +56,25 @@ def not_documented(ledger: Ledger, sample: Sample) -> int:
     return sum(any(ledger.reviews[s].values.get(name, "") is None for name in sample.needs) for s in subjects)
 
 
+def _when_counted(ledger: Ledger, sample: Sample) -> str:
+    """What it takes for results to count the late subjects that a sample leaves out."""
+    need, listed = sample.left_out_need, ledger.open_wave.subject_ids if ledger.open_wave else []
+    when = (
+        f"complete waves have {need:,} more of their charts"
+        if need > 1
+        else "a wave that can draw them is complete"
+    )
+    short = max(need, 1) - ledger.remaining - int((sample.cohort.rows_of(listed) < 0).sum())
+    # An estimate through an earlier wave leaves out subjects who may have been counted since.
+    if short <= 0 or not analysed_sample(ledger, sample.cohort.of_model(sample.cohort.name)).left_out:
+        return when
+    return f"{when}, for which the budget must be raised by at least {short:,}"
+
+
 def _amendment_warnings(ledger: Ledger, sample: Sample) -> Iterator[str]:
-    yield from (text for name, text in ledger.cautions.items() if name in sample.cohort.spec.columns)
+    yield from column_warnings(ledger, sample.cohort, sample)
     if sample.left_out:
-        when = "a wave that can draw them is complete"
-        when += "" if ledger.remaining or ledger.open_wave else ", for which the budget must be raised"
+        when = _when_counted(ledger, sample)
         yield f"Subjects who were added late, and are left out until {when}: {sample.left_out:,}."
     blank, names = not_documented(ledger, sample), " or ".join(map(quote, sample.needs))
     if unfinished := len(sample.lacking) - blank:
