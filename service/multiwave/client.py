@@ -136,7 +136,7 @@ class Client(Verbs):
         status = self.status()
         if status["open_wave"] is None:
             return []
-        rows = self._get(f"/waves/{status['open_wave']}/sample", format="json", pending=True)
+        rows = self._get(f"/waves/{status['open_wave']}/sample", format="json", pending=True, seconds=False)
         return [row[status["spec"]["id_column"]] for row in rows]
 
     @property

@@ -88,7 +88,7 @@ class Study(Verbs):
         ledger = self._ledger
         if ledger.open_wave:
             return _snapshot(ledger.open_wave)
-        return self.draw() if draw and design.drawable(ledger) and not ledger.locked else None
+        return self.draw() if draw and ledger.drawable and not ledger.locked else None
 
     def _draw(self, fields: dict[str, Any]) -> Wave:
         return _snapshot(design.draw(self._ledger, self._cohort, **fields))
@@ -152,6 +152,8 @@ class Study(Verbs):
 
     def _amend(self, changes: dict[str, Any], reason: str | None, dry_run: bool) -> design.AmendmentReceipt:
         spec = design.change_spec(self.spec, **design.parse(design.StudyChange, changes).given)
+        if spec == self.spec:
+            return design.receipt_of(self._ledger, None, dry_run)
         if design.reads_anew(self.spec, spec):
             return self._revise(spec, self._stored.for_spec(spec), reason, dry_run)
         ledger = self._ledger.copy() if dry_run else self._ledger
@@ -184,6 +186,7 @@ class Study(Verbs):
         ledger, cohort, receipt = design.amend(self._ledger, self._cohort, spec, revision, reason, dry_run)
         if not dry_run:
             self._ledger, self._cohort, self._frame = ledger, cohort, revision.frame
+            self.warnings = list(dict.fromkeys([*revision.warnings, *design.upload_warnings(cohort)]))
             self._advance()
         return receipt
 

@@ -37,6 +37,10 @@ class Receipt:
     corrections: list[design.Correction] = field(default_factory=list, compare=False)
 
 
+def _trimmed(reason: str | None) -> str | None:
+    return (reason or "").strip() or None
+
+
 class Verbs(ABC):
     """Each verb ends in an abstract method, so neither `Study` nor `Client` can be made without it."""
 
@@ -63,7 +67,7 @@ class Verbs(ABC):
     @property
     @abstractmethod
     def pending(self) -> list[str]:
-        """The open wave's charts that are still to be accounted for."""
+        """The open wave's charts that have no review yet. `charts` also has those that wait for a second."""
 
     @property
     @abstractmethod
@@ -260,7 +264,7 @@ class Verbs(ABC):
 
             study.amend({"model": {"formula": "stroke ~ smoker + age + sex"}}, reason="Protocol version 2")
         """
-        return self._amend(dict(changes), reason, dry_run)
+        return self._amend(dict(changes), _trimmed(reason), dry_run)
 
     def add_columns(
         self,
@@ -275,7 +279,7 @@ class Verbs(ABC):
 
         A blank where a value is stored is refused, unless `blanks` says to `keep` it or make it `missing`.
         """
-        return self._extend("columns", table, options, reason, dry_run, blanks=blanks)
+        return self._extend("columns", table, options, _trimmed(reason), dry_run, blanks=blanks)
 
     def add_subjects(
         self,
@@ -286,7 +290,7 @@ class Verbs(ABC):
         dry_run: bool = False,
     ) -> design.AmendmentReceipt:
         """Add subjects. The next wave catches them up, and until it is complete results leave them out."""
-        return self._extend("subjects", table, options, reason, dry_run)
+        return self._extend("subjects", table, options, _trimmed(reason), dry_run)
 
     def split(
         self,

@@ -1,5 +1,6 @@
 """The commands that run a study on a server, from `create` to `export`."""
 
+import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
@@ -96,7 +97,9 @@ def next_wave(
                 emit(None)
             say([f"No wave is open: the study is {client.status()['status'].replace('-', ' a ')}."], err=True)
             raise typer.Exit(NO_WAVE)
-        pending = client.pending
+        # As on the list, these include the charts that wait for your second review.
+        rows = json.loads(client.sample(wave.number, "json", pending=True))
+        pending = [next(iter(row.values())) for row in rows]
         if out:
             by_ending = {".xlsx": "xlsx", ".json": "json"}.get(out.suffix.lower(), "csv")
             out.write_bytes(client.sample(wave.number, format or by_ending, pending=True))

@@ -193,8 +193,9 @@ def is_finished(ledger: Ledger) -> bool:
 
 
 def lock(ledger: Ledger, cohort: Cohort, table_for: TableFor) -> None:
-    """Freeze the data for publication, and store the results."""
-    ledger.require_unlocked()
+    """Freeze the data for publication, and store the results. Locking again is harmless."""
+    if ledger.locked:
+        return
     if wave := ledger.open_wave:
         raise Conflict(f"wave {wave.number} is open: finish or close it before locking the study")
     store_results(ledger, cohort, table_for)

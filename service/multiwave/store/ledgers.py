@@ -13,8 +13,18 @@ from pydantic import BaseModel
 from sqlalchemy import Connection, bindparam, select
 
 from multiwave.design.cohort.codebook import Codebook
+from multiwave.design.cohort.keys import shuffled
 from multiwave.design.cohort.strata import Strata
-from multiwave.design.reviews.ledger import Amendment, Ledger, Reading, Review, SavedAnalysis, Selection, Wave
+from multiwave.design.reviews.ledger import (
+    REGISTERED,
+    Amendment,
+    Ledger,
+    Reading,
+    Review,
+    SavedAnalysis,
+    Selection,
+    Wave,
+)
 from multiwave.design.spec.study_spec import StudySpec
 from multiwave.store import rosters
 from multiwave.store.cohorts import CohortInfo
@@ -130,6 +140,10 @@ def load(connection: Connection, study: AnyRow) -> Snapshot:
         results=json.loads(study.results or "{}"),
         analyses=tuple(map(SavedAnalysis.model_validate, json.loads(study.analyses or "[]"))),
     )
+    if (wave := ledger.open_wave) and wave.strategy in REGISTERED:
+        # Earlier releases kept the sender's order.
+        wave.subject_ids = shuffled(spec.seed, wave.subject_ids)
+        stored[-1] = stored[-1]._replace(body=to_json(wave))
     cohort = CohortInfo.model_validate_json(study.cohort)
     versions = {row[0]: row[1] for row in history}
     return Snapshot(study.id, study.revision, study.salt, spec, cohort, ledger, stored, versions)

@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping
 
-from sqlalchemy import ColumnElement, Connection, Table, and_, bindparam, or_, select
+from sqlalchemy import ColumnElement, Connection, Table, and_, bindparam, exists, or_, select
 
-from multiwave.store.tables import AnyRow, members, metadata, studies
+from multiwave.design.reviews.ledger import LEARNED
+from multiwave.store.tables import AnyRow, members, metadata, studies, waves
 
 _MEMBERSHIP = and_(members.c.study_id == studies.c.id, members.c.user_id == bindparam("user"))
 _BULKY = ("codebook", "strata", "results", "analyses", "salt")
@@ -13,6 +14,10 @@ _BULKY = ("codebook", "strata", "results", "analyses", "salt")
 SUMMARIES = select(
     *(c for c in studies.c if c.name not in _BULKY), members.c.role, members.c.keyring
 ).outerjoin(members, _MEMBERSHIP)
+#: Whether a study has had a learned wave. Within JSON's strings quotes are escaped, so no name can match.
+HAS_LEARNED = exists().where(
+    waves.c.study_id == studies.c.id, waves.c.body.contains(f'"strategy":"{LEARNED}"')
+)
 _SUMMARY = SUMMARIES.where(studies.c.id == bindparam("study"))
 _WHOLE = select(studies).where(studies.c.id == bindparam("study"))
 _HOLD = select(studies.c.revision).where(studies.c.id == bindparam("study"))

@@ -140,7 +140,9 @@ class History:
         if isinstance(remote, Unavailable):
             self.found(f"{what}: the server failed", str(remote))
         elif refused(local) != refused(remote):
-            self.found(f"{what}: only {'Study' if refused(local) else 'Client'} refuses", f"{local}\n{remote}")
+            self.found(
+                f"{what}: only {'Study' if refused(local) else 'Client'} refuses", f"{local}\n{remote}"
+            )
         elif differs := difference(plain(local), plain(remote)):
             self.found(f"Study and Client differ in {what}{differs[0]}", differs[1])
 

@@ -82,7 +82,9 @@ def weights_sum_to_the_cohort(history):
     weights, size = export.table["design_weight"].drop_nulls().to_numpy(), export.table.height
     # Five standard errors of a Poisson sample's total, and the weight that erased reviews took with them.
     slack = 5 * np.sqrt(weights @ np.maximum(weights - 1, 0)) + len(history.erased) * weights.max() + 1
-    if abs(weights.sum() - size) > slack and not any("weights" in text for text in history.study.estimate().warnings):
+    if abs(weights.sum() - size) > slack and not any(
+        "weights" in text for text in history.study.estimate().warnings
+    ):
         history.found("the design weights do not sum to the cohort", f"{weights.sum():.0f} for {size}")
 
 

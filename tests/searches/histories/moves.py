@@ -129,7 +129,9 @@ def record_some(history, turn):
     """Some of the open wave, or late reviews of one that was closed."""
     history.do("next_wave")
     rows = answers(history, turn.some(history.study.pending or history.drawn, 14))
-    for row, status in zip(rows, turn.pick("statuses", [[], ["unobtainable"] * 2, ["ineligible"]]), strict=False):
+    for row, status in zip(
+        rows, turn.pick("statuses", [[], ["unobtainable"] * 2, ["ineligible"]]), strict=False
+    ):
         row["review_status"] = status
     if rows and turn.maybe("a blank row", 0.2):
         rows[-1] = dict.fromkeys(rows[-1]) | {"id": rows[-1]["id"]}
@@ -225,7 +227,10 @@ def amended(history, verb, *arguments, **options):
 
 def how(history, turn):
     reasons = [history.text(turn), None, "  Padded "]
-    return {"reason": reasons[turn.pick("reason", range(3), [8, 1, 1])], "dry_run": turn.maybe("dry run", 0.1)}
+    return {
+        "reason": reasons[turn.pick("reason", range(3), [8, 1, 1])],
+        "dry_run": turn.maybe("dry run", 0.1),
+    }
 
 
 @move(1.5)
@@ -308,7 +313,9 @@ def save_analysis(history, turn):
         "gaps": {"formula": f"weight ~ {first}", "missing": "exclude"},
         "the study's rule for gaps": {"formula": f"age ~ {first} + weight"},
     }
-    if history.did("save_analysis", name, family="linear", **options[turn.pick("what", options, [3, 2, 1, 1])]):
+    if history.did(
+        "save_analysis", name, family="linear", **options[turn.pick("what", options, [3, 2, 1, 1])]
+    ):
         history.facts["analysis", name] = True
 
 

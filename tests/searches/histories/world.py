@@ -19,7 +19,9 @@ class World:
         self.family, self.spec = plan.family, plan.spec | _features(choices, plan)
         rng, size = choices.rng("people"), plan.size + _LATE
         self.has_short_ids = choices.maybe("short IDs", 0.4)
-        ids = [str(i + 1) if self.has_short_ids else f"MRN-{choices.seed % 100:02}{i:04}" for i in range(size)]
+        ids = [
+            str(i + 1) if self.has_short_ids else f"MRN-{choices.seed % 100:02}{i:04}" for i in range(size)
+        ]
         people = plan.people(rng, size, clinics=25).with_columns(
             id=pl.Series(ids),
             z=rng.binomial(1, 0.4, size),

@@ -52,6 +52,9 @@ def get_sample(
     number: Number,
     format: Literal["csv", "xlsx", "json", "fhir", "redcap"] = "csv",
     pending: Annotated[bool, Query(description="Leave out the charts already reviewed.")] = False,
+    seconds: Annotated[
+        bool, Query(description="Ask again for the charts that you could give their second review.")
+    ] = True,
     system: Annotated[fhir.Uri | None, Query(description="For `fhir`: another identifier system.")] = None,
 ) -> Response:
     """The reviewers' list, to fill in and post back as records. It shows no stratum and no proxy.
@@ -64,7 +67,7 @@ def get_sample(
     if format == "redcap":
         content = downloads.get_import_file(service, actor, study_id, number, pending=pending)
         return download(content, "text/csv", f"redcap-wave-{number}.csv")
-    sample = sample_lists.get_sample(service, actor, study_id, number, pending=pending)
+    sample = sample_lists.get_sample(service, actor, study_id, number, pending=pending, seconds=seconds)
     return as_file(sample, format, f"wave-{number}")
 
 

@@ -8,6 +8,7 @@ from typing import Final, Literal
 from pydantic import BaseModel, Field
 
 from multiwave.design.cohort.codebook import Answer, Codebook
+from multiwave.design.cohort.keys import shuffled
 from multiwave.design.cohort.strata import Strata
 from multiwave.design.spec.study_spec import Analysis, Strategy, StudySpec
 from multiwave.errors import Conflict, InvalidInput, NotFound, quote
@@ -17,6 +18,7 @@ ReviewStatus = Literal["validated", "unobtainable", "ineligible"]
 EXTERNAL, HAND_PICKED, KNOWN_CHANCES, COUNTS = "external", "hand-picked", "known-chances", "counts"
 #: Such waves owe nothing to the strata, so their charts are set apart from them.
 APART = (HAND_PICKED, KNOWN_CHANCES)
+REGISTERED = (EXTERNAL, *APART)
 ELSEWHERE = "drawn elsewhere"
 WAYS = f"A strategy, or `{COUNTS}`; or if drawn elsewhere `{EXTERNAL}`, `{KNOWN_CHANCES}` or `{HAND_PICKED}`."
 LEARNED: Final = "if-gr-learned"
@@ -250,6 +252,12 @@ class Ledger:
         return max(self.spec.budget - self.reviewed - len(self.pending), 0)
 
     @property
+    def drawable(self) -> int:
+        """Charts that the budget, the cohort and the stopping rule still allow."""
+        taken = len(self.reviews) + len(self.pending) - self.strata.charts_outside
+        return 0 if self.stopped else min(self.remaining, self.strata.subjects - taken)
+
+    @property
     def wave_numbers(self) -> dict[str, int]:
         """The wave of each subject ever selected: the latest, if it was released and drawn again."""
         return {selection.subject_id: selection.wave for selection in self.selections}
@@ -312,6 +320,9 @@ class Ledger:
             if listed and latest[subject] == wave.number:
                 place.append(subject)
         wave.subject_ids = list(dict.fromkeys(s for place in places.values() for s in place))
+        if wave.strategy in REGISTERED:
+            # Earlier releases stored their selections in the sender's order.
+            wave.subject_ids = shuffled(self.spec.seed, wave.subject_ids)
 
     def require_unlocked(self) -> None:
         if self.locked:

@@ -10,13 +10,12 @@ from multiwave.design.cohort.population import Population
 from multiwave.design.cohort.strata import Intake, Members
 from multiwave.design.reviews.chances import lowest, members_at, priorities, scores_of
 from multiwave.design.reviews.ledger import (
-    APART,
     COUNTS,
     ELSEWHERE,
     ERASED,
-    EXTERNAL,
     HAND_PICKED,
     LEARNED,
+    REGISTERED,
     Amendment,
     Ledger,
     Selection,
@@ -67,7 +66,7 @@ def replay(ledger: Ledger, study: Cohort) -> list[str]:
         if wave.strategy == LEARNED:
             problems += [f"wave {wave.number}: {text}" for text in _learned(ledger, cohort, wave, own, taken)]
             continue
-        if wave.strategy not in (EXTERNAL, *APART):
+        if wave.strategy not in REGISTERED:
             counts = np.array(
                 [row.n for row in wave.allocation if row.stratum not in (HAND_PICKED, ELSEWHERE)]
             )

@@ -1,7 +1,7 @@
 """Drawing a wave, registering one drawn elsewhere, and closing one early."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from multiwave._version import __version__
 from multiwave.design.cohort.cohort import Cohort
@@ -49,16 +49,14 @@ def planned_size(spec: StudySpec, drawn: int, remaining: int) -> int:
 
 
 def drawable(ledger: Ledger) -> int:
-    """Charts that the budget, the cohort and the stopping rule still allow."""
-    taken = len(ledger.reviews) + len(ledger.pending) - ledger.strata.charts_outside
-    return 0 if ledger.stopped else min(ledger.remaining, ledger.strata.subjects - taken)
+    return ledger.drawable
 
 
 def next_size(so_far: StratumCounts, strategy: Strategy) -> int:
     """The planned size, enlarged if a split has left parts that need their two reviews."""
     ledger = so_far.ledger
     planned = planned_size(ledger.spec, len(ledger.waves), ledger.remaining)
-    return min(max(planned, 0 if strategy == LEARNED else so_far.least_size), drawable(ledger))
+    return min(max(planned, 0 if strategy == LEARNED else so_far.least_size), ledger.drawable)
 
 
 def check_size(size: int, least: int, strata: int) -> None:
@@ -72,7 +70,7 @@ def check_size(size: int, least: int, strata: int) -> None:
 def wave_due(ledger: Ledger) -> bool:
     """Whether `advance` has work to do: to draw a wave, or to see whether the study can stop."""
     wanted = ledger.spec.auto_advance or judgement_due(ledger)
-    return wanted and not ledger.locked and not ledger.open_wave and drawable(ledger) > 0
+    return wanted and not ledger.locked and not ledger.open_wave and ledger.drawable > 0
 
 
 def advance(ledger: Ledger, cohort: Cohort) -> Wave | None:
@@ -92,7 +90,7 @@ def _require_ready(ledger: Ledger, advice: str = "") -> None:
 def _room(so_far: StratumCounts, size: int | None) -> int:
     """The most that can be drawn. Refuses if that is none, or less than `size`."""
     ledger = so_far.ledger
-    most = min(drawable(ledger), int(so_far.available.sum()))
+    most = min(ledger.drawable, int(so_far.available.sum()))
     if ledger.stopped or (most and judgement_due(ledger) and is_narrow_enough(ledger, so_far.cohort)):
         raise Conflict("every target's interval is as narrow as `stop_at_width`; to go on, amend that")
     if most <= 0:
@@ -115,6 +113,8 @@ def draw(
     """Allocate and draw the next wave, or draw the stated `counts`."""
     if counts is not None and (size or strategy):
         raise InvalidInput("give counts, or a size and a strategy, not both")
+    if size is not None and size < 1:
+        raise InvalidInput("a wave needs at least one chart")
     strategy = strategy or ledger.strategy
     require_choice("strategy", strategy, Strategy)
     _require_ready(ledger)
@@ -197,7 +197,7 @@ def _drawn(
         number=len(ledger.waves) + 1,
         status="open",
         strategy=strategy,
-        subject_ids=shuffled(ledger.spec.seed, subjects),
+        subject_ids=subjects,
         allocation=allocation,
         warnings=unobtainable_warnings(ledger, so_far.cohort),
         explanation=explanation,
@@ -211,12 +211,14 @@ def _explanation(ledger: Ledger, basis: str, **figures: object) -> Explanation:
 
 
 def _append(
-    ledger: Ledger, population: Population, wave: Wave, chances: Sequence[float] | None = None
+    ledger: Ledger, population: Population, wave: Wave, chances: Mapping[str, float] | None = None
 ) -> Wave:
+    """Its list is shuffled, as the order in which it was drawn or sent would show the strata."""
+    wave.subject_ids = shuffled(ledger.spec.seed, wave.subject_ids)
     ledger.waves.append(wave)
     skips = population.skips(wave.subject_ids)
     ledger.selections += [
-        Selection(wave.number, subject, None, False, skips[i], float(chances[i]) if chances else None)
+        Selection(wave.number, subject, None, False, skips[i], float(chances[subject]) if chances else None)
         for i, subject in enumerate(wave.subject_ids)
     ]
     return wave
@@ -230,6 +232,8 @@ def register(
     chances: Sequence[float] | None = None,
 ) -> Wave:
     """Add a wave that was drawn elsewhere: at random within the strata, with known `chances`, or by hand."""
+    if not subject_ids:
+        raise InvalidInput("a wave needs at least one subject")
     _require_ready(ledger, ". To take over a study, create it with auto_advance false")
     if chances is not None and not random:
         raise InvalidInput("charts picked by hand have no chances")
@@ -260,12 +264,11 @@ def register(
         warnings=warnings + [f"This wave goes over the budget by {excess}."] * (excess > 0),
         explanation=_explanation(ledger, _DRAWN_ELSEWHERE[way]),
     )
-    return _append(ledger, so_far.population, wave, chances)
+    stated = None if chances is None else dict(zip(subject_ids, chances, strict=True))
+    return _append(ledger, so_far.population, wave, stated)
 
 
 def _check_subjects(ledger: Ledger, subject_ids: list[str], known: list[bool]) -> None:
-    if not subject_ids:
-        raise InvalidInput("a wave needs at least one subject")
     taken, times, faults = ledger.taken, Counter(subject_ids), []
     for row, (subject, in_cohort) in enumerate(zip(subject_ids, known, strict=True), 1):
         if not in_cohort:

@@ -28,7 +28,7 @@ class Pace(BaseModel):
     charts: int
     per_week: float = Field(description="Over the last `days`.")
     days: float = Field(description="Since the first review, but at least 1 and at most 28.")
-    left: int = Field(description="Reviews that the budget still calls for, with the second ones expected.")
+    left: int = Field(description="Reviews that the plan still calls for, with the second ones expected.")
     expected_end: date | None = Field(description="At that pace. Null if nothing is left, or nothing moves.")
     reviewers: list[ReviewerPace]
 
@@ -38,8 +38,7 @@ def pace(ledger: Ledger, entries: Sequence[tuple[str, datetime]], now: datetime)
     span = min(max(now - min((at for _, at in entries), default=now), _DAY), _WINDOW)
     totals, latest = Counter(by for by, _ in entries), dict(sorted(entries, key=lambda entry: entry[1]))
     recent, last_week = (Counter(by for by, at in entries if now - at <= past) for past in (span, _WEEK))
-    undrawn = min(ledger.remaining, ledger.strata.subjects - len(ledger.reviews) - len(ledger.pending))
-    unread = len(ledger.pending) + undrawn
+    unread = len(ledger.pending) + ledger.drawable
     owed = sum(double.awaits_second for double in doubles(ledger).values())
     left = 0 if ledger.locked else math.ceil(unread * (1 + ledger.spec.double_review) - 1e-9) + owed
     rate = recent.total() / (span / _WEEK)

@@ -81,6 +81,15 @@ def headings(spec: design.StudySpec) -> dict[str, str]:
     return {name: f"{name} (on record)" if fold(name) in asked else name for name in names}
 
 
+def _lacking(ledger: design.Ledger) -> dict[str, list[str]]:
+    """What to ask of each chart to complete: nothing, while only an adjudicator may change its review."""
+    lacking = ledger.to_complete
+    disputed = (
+        {s for s, double in doubles(ledger).items() if double.awaits_adjudication} if lacking else set()
+    )
+    return {subject: [] if subject in disputed else names for subject, names in lacking.items()}
+
+
 def form_columns(
     ledger: design.Ledger, subject_ids: list[str], afresh: Collection[str] = ()
 ) -> list[intake.WorksheetColumn]:
@@ -88,7 +97,7 @@ def form_columns(
 
     Everything is asked again of the charts to review `afresh`.
     """
-    skips, lacking = ledger.skips, {s: names for s, names in ledger.to_complete.items() if s not in afresh}
+    skips, lacking = ledger.skips, {s: names for s, names in _lacking(ledger).items() if s not in afresh}
 
     def cells(name: str) -> list[str | None]:
         spared = (name not in lacking[s] if s in lacking else name in skips.get(s, ()) for s in subject_ids)
@@ -119,14 +128,14 @@ def form_columns(
 
 
 def get_sample(
-    service: Service, actor: Actor, study_id: str, number: int, *, pending: bool = False
+    service: Service, actor: Actor, study_id: str, number: int, *, pending: bool = False, seconds: bool = True
 ) -> Sample:
     """A wave's charts, or only those still `pending`. Shows no stratum, no proxy and no answer unasked.
 
-    A chart that the actor could give its second review is pending to them.
+    With `seconds`, a chart that the actor could give its second review is pending to them.
     """
     snapshot = service.open(actor, study_id, Right.REVIEW).snapshot
-    sample = sample_of(service, snapshot, number, pending=pending, reviewer=actor.name)
+    sample = sample_of(service, snapshot, number, pending=pending, reviewer=actor.name if seconds else None)
     audit_log.log_read(service, actor, "list.read", study_id, {"waves": [number]})
     return sample
 
@@ -157,7 +166,7 @@ def sample_of(
     sample = listing(service, snapshot, f"wave {number}", subject_ids, reviewer)
     taken = [*sample.columns, *(column.name for column in sample.fill)]
     if DONE_COLUMN not in taken and any(s in ledger.reviews and s not in seconds for s in subject_ids):
-        done = ledger.reviews.keys() - ledger.to_complete.keys() - seconds
+        done = ledger.reviews.keys() - {s for s, names in _lacking(ledger).items() if names} - seconds
         sample.columns[DONE_COLUMN] = ["yes" if s in done else None for s in subject_ids]
     return sample
 

@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import BaseModel, Field
 
 from multiwave import design
-from multiwave.design.reviews.ledger import Ledger
+from multiwave.design.reviews.ledger import LEARNED, Ledger
 from multiwave.design.spec.study_spec import Strategy, StudySpec
 from multiwave.errors import InvalidInput
 from multiwave.store import studies, tables
@@ -106,9 +106,10 @@ def detail(snapshot: Snapshot, role: Role, created_at: datetime, error: str | No
 
 def _summary(row: AnyRow, role: Role) -> StudySummary:
     spec = StudySpec.model_validate_json(row.spec)
+    strategy = LEARNED if row.has_learned else spec.strategy
     return StudySummary.model_validate(
         row._asdict()
-        | {"name": spec.name, "role": role, "strategy": spec.strategy, "budget": spec.budget}
+        | {"name": spec.name, "role": role, "strategy": strategy, "budget": spec.budget}
         | {"remaining": max(spec.budget - row.reviewed - row.pending, 0)}
         | {"subjects": CohortInfo.model_validate_json(row.cohort).subjects if row.cohort else None}
     )
@@ -134,7 +135,8 @@ def create_study(service: Service, actor: Actor, spec: StudySpec) -> StudyDetail
 
 def list_studies(service: Service, actor: Actor) -> list[StudySummary]:
     """The actor's studies, newest first."""
-    query = studies.SUMMARIES.order_by(tables.studies.c.created_at.desc())
+    query = studies.SUMMARIES.add_columns(studies.HAS_LEARNED.label("has_learned"))
+    query = query.order_by(tables.studies.c.created_at.desc())
     if not actor.admin:
         query = query.where(tables.members.c.role.is_not(None))
     with service.database.read() as connection:

@@ -171,5 +171,4 @@ def close_wave(
         return draft.commit("wave.close", details, reason=reason, reply=closed)
 
     after = change(service, actor, study_id, Right.MANAGE, decide)
-    advance(service, actor, after)
-    return closed(after)
+    return closed(advance(service, actor, after).snapshot)
