@@ -161,7 +161,7 @@ class Client(Verbs):
             with suppress(NotFound):
                 return _wave(self._get("/waves/next"))
             status = self.status()
-            if status["status"] in ("complete", "locked"):
+            if status["status"] in ("to-complete", "no-estimate", "complete", "locked"):
                 return None
             if status["status"] == "awaiting-cohort":
                 raise Conflict("the study has no cohort yet")
@@ -238,11 +238,14 @@ class Client(Verbs):
     def _split(self, fields: dict[str, Any]) -> None:
         self._post("/strata/split", fields)
 
-    def _lock(self) -> None:
-        self._post("/lock", {})
+    def _lock(self, force: bool) -> None:
+        self._post("/lock", {}, force=force)
 
-    def _erase(self, subject_id: str, reason: str | None) -> None:
-        self._post("/erasures", {"subject_id": subject_id, "reason": reason})
+    def _erase(self, request: design.Erasure) -> design.ErasureReceipt:
+        return design.ErasureReceipt.model_validate(self._post("/erasures", request.model_dump()))
+
+    def _erase_mentions(self, request: design.MentionErasure) -> design.ErasureReceipt:
+        return design.ErasureReceipt.model_validate(self._post("/erasures/mentions", request.model_dump()))
 
     def _analyse(self, analysis: dict[str, Any], fitting: dict[str, Any]) -> design.Estimate:
         return design.Estimate.model_validate(self._post("/analyses", analysis, **fitting))

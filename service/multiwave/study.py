@@ -1,7 +1,7 @@
 """A whole study in memory, with no server."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
@@ -17,7 +17,8 @@ from multiwave.design.teamwork.roster import Roster
 from multiwave.extracts import Stored
 from multiwave.intake import ReadOptions, table_from
 from multiwave.report import ReportFormat, ReportPart
-from multiwave.report.findings import Findings, Held
+from multiwave.report.findings import Findings, Held, Part
+from multiwave.spelling import fold
 from multiwave.verbs import Receipt, Result, Verbs
 
 
@@ -77,12 +78,12 @@ class Study(Verbs):
         return copy.deepcopy(self._ledger.amendments)
 
     def _result(self, route: str, work: Callable[..., Result], kind: type[Result], **query: Any) -> Result:
-        return work(self._ledger, self._cohort, **query)
+        return design.as_of_now(self._ledger, work(self._ledger, self._cohort, **query))
 
     def _answer(
         self, route: str, work: Callable[..., Result], kind: type[Result], question: design.Question
     ) -> Result:
-        return work(self._ledger, self._cohort, question)
+        return design.as_of_now(self._ledger, work(self._ledger, self._cohort, question))
 
     def _next_wave(self, draw: bool) -> Wave | None:
         ledger = self._ledger
@@ -194,37 +195,61 @@ class Study(Verbs):
         design.merge(self._ledger, design.parse(design.Merge, fields))
 
     def _split(self, fields: dict[str, Any]) -> None:
-        wanted = [name for name in self._frame.columns if name in (self.spec.id_column, fields["column"])]
-        frame = self._frame[:, [self._frame.get_column_index(name) for name in wanted]]
-        design.split(self._ledger, self._cohort, design.parse(design.Split, fields), frame)
+        request = design.parse(design.Split, fields)
+        # A heading that the spec did not name keeps the file's letter case, and may be asked for in any.
+        alike = [name for name in self._frame.columns if fold(name) == fold(request.column)]
+        if len(alike) == 1:
+            request = request.model_copy(update={"column": alike[0]})
+        frame = self._columns(self._frame, [request.column])
+        design.split(self._ledger, self._cohort, request, frame)
         self._cohort.population.add_columns(frame, self._ledger.codebook)
 
-    def _lock(self) -> None:
-        design.lock(self._ledger, self._cohort, self._table_for)
+    def _columns(self, frame: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
+        """The ID and these columns. One that was only shown, and so kept as written, is typed."""
+        reading = self.spec.model_copy(update={"predictors": list(names)})
+        table = Stored(self.spec, frame, self._cohort.notes).for_spec(reading).frame
+        return pl.DataFrame(column for column in table if column.name in (self.spec.id_column, *names))
 
-    def _erase(self, subject_id: str, reason: str | None) -> None:
-        ledger, cohort = self._ledger.copy(), self._cohort
-        row = design.file_row(cohort, subject_id)
+    def _lock(self, force: bool) -> None:
+        design.lock(self._ledger, self._cohort, self._table_for, force)
+
+    def _erase(self, request: design.Erasure) -> design.ErasureReceipt:
+        subject, ledger, cohort = str(request.subject_id), self._ledger.copy(), self._cohort
+        row = design.file_row(cohort, subject)
         frame = self._frame[:row].vstack(self._frame[row + 1 :])
         rest = design.Cohort(cohort.spec, frame, None, ledger.codebook, None, cohort.notes)
-        wanted = (self.spec.id_column, *ledger.strata.columns)
-        rest.population.add_columns(
-            pl.DataFrame(frame[name] for name in dict.fromkeys(wanted)), ledger.codebook
-        )
-        design.withdraw(ledger, cohort, subject_id)
-        design.erase(ledger, cohort, rest, subject_id)
-        self._ledger, self._cohort, self._frame = ledger, rest, frame
-        self._roster.forget(subject_id)
-        self._corrected.discard(subject_id)
-        self._read = {key: entry for key, entry in self._read.items() if key[0] != subject_id}
+        rest.population.add_columns(self._columns(frame, ledger.strata.columns), ledger.codebook)
+        design.withdraw(ledger, cohort, subject)
+        design.erase(ledger, cohort, rest, subject)
+        self._cohort, self._frame = rest, frame
+        self._corrected.discard(subject)
+        self._read = {key: entry for key, entry in self._read.items() if key[0] != subject}
+        receipt = self._forget(ledger, design.Mentions(subject, rest.subjects.ids, self.spec.id_column))
         self._advance()
+        return receipt
+
+    def _erase_mentions(self, request: design.MentionErasure) -> design.ErasureReceipt:
+        return self._forget(
+            self._ledger.copy(), design.mentions_of_erased(self._ledger, self._cohort, request)
+        )
+
+    def _forget(self, ledger: design.Ledger, mentions: design.Mentions) -> design.ErasureReceipt:
+        roster = copy.deepcopy(self._roster)
+        design.remove_mentions(ledger, mentions)
+        roster.forget(mentions)
+        mentions.require_chosen_found()
+        self._ledger, self._roster = ledger, roster
+        return design.ErasureReceipt(
+            erased=len(ledger.strata.erased), subjects=self._frame.height, doubtful=mentions.doubtful
+        )
 
     def _analyse(self, analysis: dict[str, Any], fitting: dict[str, Any]) -> design.Estimate:
         asked = design.parse(design.Analysis, analysis)
-        return design.analyse(self._ledger, self._cohort, self._frame, asked, **fitting)
+        fit = design.analyse(self._ledger, self._cohort, self._table_for, asked, **fitting)
+        return design.as_of_now(self._ledger, fit)
 
-    def _table_for(self, analysis: design.Analysis) -> pl.DataFrame:
-        return self._frame
+    def _table_for(self, spec: design.StudySpec) -> pl.DataFrame:
+        return self._stored.for_spec(spec).frame
 
     def _save_analysis(self, request: design.NamedAnalysis) -> design.SecondaryResult:
         return copy.deepcopy(design.save_analysis(self._ledger, self._cohort, self._table_for, request))
@@ -242,7 +267,8 @@ class Study(Verbs):
         return report.parts(self._findings())
 
     def _findings(self) -> Findings:
-        return Findings(Held(self._ledger, self._cohort, self._frame, self.warnings, len(self._corrected)))
+        design.judge_estimable(self._ledger, lambda: self._cohort)
+        return Findings(_Held(self))
 
     def _export(
         self,
@@ -250,11 +276,27 @@ class Study(Verbs):
         model: str | None,
         question: design.MarginalQuestion | design.SurvivalQuestion | None,
     ) -> design.Export:
-        return design.export(self._ledger, self._cohort, auxiliary, model, question)
+        return design.as_of_now(
+            self._ledger, design.export(self._ledger, self._cohort, auxiliary, model, question)
+        )
 
     def _advance(self) -> Wave | None:
         wave = design.advance(self._ledger, self._cohort)
         return _snapshot(wave) if wave else None
+
+
+class _Held(Held):
+    """Gives the report each result as the study's own verbs do."""
+
+    def __init__(self, study: Study) -> None:
+        super().__init__(study._ledger, study._cohort, study._frame, study.warnings, len(study._corrected))
+        self._study = study
+
+    def result(self, work: Callable[..., Part], *arguments: Hashable) -> Part:
+        return design.as_of_now(self.ledger, super().result(work, *arguments))
+
+    def secondary(self) -> list[design.SecondaryResult]:
+        return self._study.saved_analyses()
 
 
 def _snapshot(wave: Wave) -> Wave:

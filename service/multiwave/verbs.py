@@ -313,16 +313,30 @@ class Verbs(ABC):
         self._merge({"strata": strata if isinstance(strata, str) else list(strata), "name": name})
         return self.strata
 
-    def lock(self) -> None:
-        """Freeze the data for publication. The results are stored, and no upgrade or erasure moves them."""
-        self._lock()
+    def lock(self, *, force: bool = False) -> None:
+        """Freeze the data for publication. The results are stored, and no upgrade or erasure moves them.
 
-    def erase(self, subject_id: str, reason: str | None = None) -> None:
+        With charts to complete, or no estimate, this takes `force`.
+        """
+        self._lock(force)
+
+    def erase(self, subject_id: str, reason: str | None = None) -> design.ErasureReceipt:
         """Remove one subject's data for good, also from a locked study. Results then say that one is erased.
 
-        Nobody else's weight changes. A chart that was waiting for review is replaced.
+        Nobody else's weight changes. A chart that was waiting for review is replaced. Their ID goes from
+        notes and reasons too, but for the receipt's `doubtful` mentions, which may be something else.
         """
-        self._erase(str(subject_id), reason)
+        return self._erase(design.parse(design.Erasure, {"subject_id": str(subject_id), "reason": reason}))
+
+    def erase_mentions(self, subject_id: str, keys: Sequence[str] = ()) -> design.ErasureReceipt:
+        """Remove the doubtful mentions of an erased subject that have these `keys`. Gives those still left.
+
+        doubtful = study.erase("17").doubtful
+        study.erase_mentions("17", [m.key for m in doubtful if m.before.endswith("twin of ")])
+        """
+        return self._erase_mentions(
+            design.parse(design.MentionErasure, {"subject_id": str(subject_id), "keys": keys})
+        )
 
     def estimate(
         self,
@@ -561,10 +575,13 @@ class Verbs(ABC):
     def _split(self, fields: dict[str, Any]) -> None: ...
 
     @abstractmethod
-    def _lock(self) -> None: ...
+    def _lock(self, force: bool) -> None: ...
 
     @abstractmethod
-    def _erase(self, subject_id: str, reason: str | None) -> None: ...
+    def _erase(self, request: design.Erasure) -> design.ErasureReceipt: ...
+
+    @abstractmethod
+    def _erase_mentions(self, request: design.MentionErasure) -> design.ErasureReceipt: ...
 
     @abstractmethod
     def _analyse(self, analysis: dict[str, Any], fitting: dict[str, Any]) -> design.Estimate: ...

@@ -105,3 +105,9 @@ class RemoteStudy:
 
     def actions(self):
         return [entry["action"] for entry in ok(self.get("/audit"))]
+
+
+def review_all(study):
+    """Play a `Study` or a `Client` through its last wave."""
+    while study.next_wave():
+        study.record(answers(study.pending))

@@ -31,6 +31,11 @@ from multiwave.design import Auxiliary, Estimator, Variance
 from multiwave.errors import InvalidInput
 
 File = Annotated[Path, typer.Argument(help="A file of any supported format, or - for standard input.")]
+_IDLE = {
+    "awaiting-wave": "is awaiting a wave",
+    "to-complete": "has charts to complete",
+    "no-estimate": "has no estimate",
+}
 
 
 def create(
@@ -95,7 +100,8 @@ def next_wave(
         if wave is None:
             if as_json:
                 emit(None)
-            say([f"No wave is open: the study is {client.status()['status'].replace('-', ' a ')}."], err=True)
+            status = client.status()["status"]
+            say([f"No wave is open: the study {_IDLE.get(status, f'is {status}')}."], err=True)
             raise typer.Exit(NO_WAVE)
         # As on the list, these include the charts that wait for your second review.
         rows = json.loads(client.sample(wave.number, "json", pending=True))

@@ -17,6 +17,7 @@ from multiwave.design.analysis.exporting import Export, export
 from multiwave.design.analysis.influential import InfluentialReviews, influential_reviews
 from multiwave.design.analysis.locked import (
     agreement,
+    as_of_now,
     characteristics,
     error_patterns,
     estimate,
@@ -27,7 +28,7 @@ from multiwave.design.analysis.locked import (
 from multiwave.design.analysis.proxy_by_truth import ProxyByTruth, bland_altman_points
 from multiwave.design.analysis.refit import refit
 from multiwave.design.analysis.saved import NamedAnalysis, SecondaryResult, remove_analysis, save_analysis
-from multiwave.design.analysis.secondary import analyse, analysis_columns
+from multiwave.design.analysis.secondary import analyse
 from multiwave.design.cohort.codebook import NOT_DOCUMENTED, Answer, Codebook, Value, Variable
 from multiwave.design.cohort.cohort import Cohort
 from multiwave.design.cohort.description import ColumnInUse, describe_columns
@@ -39,6 +40,8 @@ from multiwave.design.lifecycle import (
     Split,
     change_spec,
     is_finished,
+    is_past_last_wave,
+    judge_estimable,
     lock,
     merge,
     split,
@@ -46,7 +49,16 @@ from multiwave.design.lifecycle import (
     text_columns,
 )
 from multiwave.design.reviews.double_review import hidden_from, unsettled
-from multiwave.design.reviews.erasure import erase, file_row, withdraw
+from multiwave.design.reviews.erasure import (
+    Erasure,
+    ErasureReceipt,
+    MentionErasure,
+    erase,
+    file_row,
+    mentions_of_erased,
+    remove_mentions,
+    withdraw,
+)
 from multiwave.design.reviews.ledger import (
     AllocationRow,
     Amendment,
@@ -57,6 +69,7 @@ from multiwave.design.reviews.ledger import (
     Selection,
     Wave,
 )
+from multiwave.design.reviews.mentions import Mentions
 from multiwave.design.reviews.progress import stratum_summary
 from multiwave.design.reviews.queries import Query, queries
 from multiwave.design.reviews.record_reader import NOT_ASKED, record_columns
@@ -101,6 +114,8 @@ __all__ = [
     "Contrasts",
     "Correction",
     "Counts",
+    "Erasure",
+    "ErasureReceipt",
     "ErrorPatterns",
     "Estimate",
     "Estimator",
@@ -112,6 +127,8 @@ __all__ = [
     "Ledger",
     "Marginal",
     "MarginalQuestion",
+    "MentionErasure",
+    "Mentions",
     "Merge",
     "NamedAnalysis",
     "Preview",
@@ -142,7 +159,7 @@ __all__ = [
     "amend",
     "amend_plan",
     "analyse",
-    "analysis_columns",
+    "as_of_now",
     "bland_altman_points",
     "change_spec",
     "characteristics",
@@ -162,8 +179,11 @@ __all__ = [
     "influence_plot",
     "influential_reviews",
     "is_finished",
+    "is_past_last_wave",
+    "judge_estimable",
     "lock",
     "marginal",
+    "mentions_of_erased",
     "merge",
     "parse",
     "parse_spec",
@@ -178,6 +198,7 @@ __all__ = [
     "refit",
     "register",
     "remove_analysis",
+    "remove_mentions",
     "reopen",
     "replay",
     "save_analysis",

@@ -9,8 +9,9 @@ import numpy as np
 import polars as pl
 from pydantic import BaseModel, ConfigDict, Field
 
+from multiwave.design.analysis.estimation import estimate
 from multiwave.design.analysis.locked import store_results
-from multiwave.design.analysis.saved import TableFor
+from multiwave.design.analysis.secondary import TableFor
 from multiwave.design.cohort.cohort import Cohort
 from multiwave.design.cohort.columns import Source
 from multiwave.design.cohort.population import Population
@@ -21,7 +22,7 @@ from multiwave.design.reviews.ledger import ELSEWHERE, HAND_PICKED, LEARNED, Led
 from multiwave.design.sampling.auto_strata import auto_strata
 from multiwave.design.sampling.strategies import LEAST_REVIEWS, StratumCounts, matched_cases
 from multiwave.design.sampling.waves import check_size, planned_size, wave_due
-from multiwave.design.spec.study_spec import Name, Stratifier, StudySpec, parse_spec
+from multiwave.design.spec.study_spec import MAIN, Name, Stratifier, StudySpec, parse_spec
 from multiwave.errors import Conflict, InvalidInput, quote
 from multiwave.limits import MAX_STRATA
 
@@ -183,7 +184,7 @@ def merge(ledger: Ledger, request: Merge) -> None:
     ledger.strata = old.but(splits=(*old.splits, merger))
 
 
-def is_finished(ledger: Ledger) -> bool:
+def is_past_last_wave(ledger: Ledger) -> bool:
     if not ledger.waves or ledger.open_wave:
         return False
     # A study that advances by itself and owes no wave has run out of charts, if not of budget.
@@ -192,14 +193,47 @@ def is_finished(ledger: Ledger) -> bool:
     return ledger.spec.auto_advance and not wave_due(ledger)
 
 
-def lock(ledger: Ledger, cohort: Cohort, table_for: TableFor) -> None:
+def is_finished(ledger: Ledger) -> bool:
+    return is_past_last_wave(ledger) and (ledger.locked or (ledger.estimable and not ledger.to_complete))
+
+
+def judge_estimable(ledger: Ledger, get_cohort: Callable[[], Cohort]) -> None:
+    """Bring `ledger.estimable` up to date. That takes a fit only if the study is otherwise finished."""
+    ledger.estimable = True
+    if is_finished(ledger) and not ledger.locked:
+        ledger.estimable = _why_no_estimate(ledger, get_cohort()) is None
+
+
+def _why_no_estimate(ledger: Ledger, cohort: Cohort) -> str | None:
+    """Raking falls back on IPW, so that cheaper fit tells whether there is an estimate."""
+    for name in cohort.population.models:
+        whose = "the model" if name == MAIN else f"the model {quote(name)}"
+        try:
+            fit = estimate(ledger, cohort, "ipw", variance="plain", model=name)
+        except (Conflict, InvalidInput) as error:
+            return f"{whose} has no estimate: {error}"
+        if all(fit[term].estimate is None for term in fit.targets):
+            return f"no target of {whose} has an estimate: review more charts, or simplify the model"
+    return None
+
+
+def lock(ledger: Ledger, cohort: Cohort, table_for: TableFor, force: bool = False) -> None:
     """Freeze the data for publication, and store the results. Locking again is harmless."""
     if ledger.locked:
         return
     if wave := ledger.open_wave:
         raise Conflict(f"wave {wave.number} is open: finish or close it before locking the study")
+    if not force and (obstacle := _why_not_lock(ledger, cohort)):
+        raise Conflict(f"{obstacle}. Locking cannot be undone; to go ahead all the same, `force` the lock")
     store_results(ledger, cohort, table_for)
     ledger.locked = True
+
+
+def _why_not_lock(ledger: Ledger, cohort: Cohort) -> str | None:
+    if lacking := ledger.to_complete:
+        names = " or ".join(map(quote, dict.fromkeys(name for names in lacking.values() for name in names)))
+        return f"{len(lacking):,} of the reviewed charts lack {names}: complete them first"
+    return _why_no_estimate(ledger, cohort)
 
 
 def text_columns(spec: StudySpec) -> list[str]:

@@ -15,6 +15,8 @@ from sqlalchemy import Connection, select
 from multiwave.store.tables import AnyRow, audit, audit_head, audit_notes, now, studies
 
 GENESIS = "0" * 64
+#: The acts that rewrite a study's rows and notes, and seal them again.
+ERASURES = ("subject.erase", "mentions.erase")
 
 _HEAD = select(audit_head.c.sequence, audit_head.c.hash)
 _TAKE_HEAD = _HEAD.with_for_update()
@@ -98,10 +100,23 @@ def latest(connection: Connection, study_id: str, actions: Sequence[str]) -> Any
     return connection.execute(query.order_by(audit.c.sequence.desc()).limit(1)).first()
 
 
+def specs_at_saving(connection: Connection, study_id: str) -> dict[str, Any]:
+    """By the name of each analysis that has been saved, the study's spec at the time."""
+    acts = audit.c.action.in_(["study.create", "study.amend", "analysis.save"])
+    found, spec = {}, None
+    for row in connection.execute(_WITH_NOTES.where(audit.c.study_id == study_id, acts)):
+        note = json.loads(row.note or "{}")
+        if row.action != "analysis.save":
+            spec = note.get("spec")
+        elif spec and "name" in note:
+            found[note["name"]] = spec
+    return found
+
+
 def _redactions(connection: Connection) -> dict[int, list[list[str]]]:
     """By entry, the digests of its note before and after each erasure that took an ID out of it."""
     found: dict[int, list[list[str]]] = {}
-    erasures = select(audit.c.details).where(audit.c.action == "subject.erase").order_by(audit.c.sequence)
+    erasures = select(audit.c.details).where(audit.c.action.in_(ERASURES)).order_by(audit.c.sequence)
     for details in connection.scalars(erasures):
         for sequence, digests in json.loads(details)["notes"].items():
             found.setdefault(int(sequence), []).append(digests)

@@ -1,15 +1,14 @@
 """Removing every trace of one subject from a study's rows. Nothing else ever rewrites them."""
 
 import json
-import re
 from typing import Any
 
 from sqlalchemy import Connection, select
 
 from multiwave.design.reviews.ledger import ERASED, Ledger
-from multiwave.design.reviews.senders import NOTE_COLUMN
-from multiwave.store import audit, rosters
-from multiwave.store.ledgers import Snapshot, analyses_text, seal, to_json
+from multiwave.design.reviews.mentions import Mentions
+from multiwave.store import audit
+from multiwave.store.ledgers import Snapshot, seal, to_json
 from multiwave.store.tables import (
     audit_notes,
     readings,
@@ -21,24 +20,15 @@ from multiwave.store.tables import (
     waves,
 )
 
-
-def redact(value: Any, mention: re.Pattern[str]) -> Any:
-    """Text, or a list of texts, without the mentions of an ID."""
-    if isinstance(value, list):
-        return [redact(item, mention) for item in value]
-    return mention.sub(ERASED, value) if isinstance(value, str) else value
+#: The parts of an audit note that a person wrote.
+_PROSE = ("reason", "name", "question", "help", "from", "to")
 
 
 def rewrite_ledger(
-    connection: Connection,
-    study: Snapshot,
-    ledger: Ledger,
-    revision: str,
-    subject: str,
-    mention: re.Pattern[str],
+    connection: Connection, study: Snapshot, ledger: Ledger, revision: str, mentions: Mentions
 ) -> str | None:
     """Store the other subjects' rows again, as of one `revision`, and give their seal."""
-    kept = []
+    kept, subject = [], mentions.subject
     for table in (selections, reviews, readings):
         others = select(table).where(table.c.study_id == study.id, table.c.subject_id != subject)
         rows = [dict(row) for row in connection.execute(others.order_by(table.c.position)).mappings()]
@@ -47,7 +37,7 @@ def rewrite_ledger(
             if row.get("replaces") == subject:
                 row["replaces"] = ERASED
             if row.get("reason"):
-                row["reason"] = redact(row["reason"], mention)
+                row["reason"] = mentions.removed_from(row["reason"], "the reason for a change to a review")
         connection.execute(table.delete().where(table.c.study_id == study.id))
         if rows:
             connection.execute(table.insert(), rows)
@@ -58,12 +48,12 @@ def rewrite_ledger(
     return seal(study.salt, *kept)
 
 
-def redact_notes(connection: Connection, study_id: str, mention: re.Pattern[str]) -> dict[str, list[str]]:
+def redact_notes(connection: Connection, study_id: str, mentions: Mentions) -> dict[str, list[str]]:
     """By audit entry, the digests before and after of each note that named the subject."""
     digests = {}
     query = select(audit_notes.c.sequence, audit_notes.c.body).where(audit_notes.c.study_id == study_id)
-    for sequence, body in connection.execute(query).all():
-        redacted = json.dumps({key: redact(value, mention) for key, value in json.loads(body).items()})
+    for sequence, body in connection.execute(query.order_by(audit_notes.c.sequence)).all():
+        redacted = json.dumps(_redacted(json.loads(body), "", mentions))
         if redacted != body:
             connection.execute(
                 audit_notes.update().where(audit_notes.c.sequence == sequence).values(body=redacted)
@@ -72,26 +62,17 @@ def redact_notes(connection: Connection, study_id: str, mention: re.Pattern[str]
     return digests
 
 
-def redact_analyses(ledger: Ledger, mention: re.Pattern[str]) -> str:
-    """Take an ID out of the names of the saved analyses, and give them as they are to be stored."""
-    ledger.analyses = tuple(a.model_copy(update={"name": redact(a.name, mention)}) for a in ledger.analyses)
-    return analyses_text(ledger)
-
-
-def clear_roster(connection: Connection, study_id: str, subject: str, mention: re.Pattern[str]) -> None:
-    """Other charts' notes and drafts may name the subject too."""
-    with rosters.changing(connection, study_id) as roster:
-        roster.forget(subject)
-        for number, note in roster.notes.items():
-            roster.notes[number] = note._replace(
-                text=redact(note.text, mention), answer=redact(note.answer, mention)
-            )
-        for key, draft in roster.drafts.items():
-            answers = json.loads(draft.answers)
-            answers |= {
-                name: redact(answers[name], mention) for name in answers.keys() & {NOTE_COLUMN, "(reason)"}
-            }
-            roster.drafts[key] = draft._replace(answers=json.dumps(answers))
+def _redacted(value: Any, key: str, mentions: Mentions) -> Any:
+    """The part of a note that is under this key."""
+    if isinstance(value, dict):
+        return {name: _redacted(item, name, mentions) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_redacted(item, key, mentions) for item in value]
+    if not isinstance(value, str) or key == "salt":
+        return value
+    if key == "corrected":
+        return ERASED if value == mentions.subject else value
+    return mentions.removed_from(value, "the audit log" if key in _PROSE else None)
 
 
 def forget_copies(connection: Connection, study_id: str, subject: str) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from datetime import datetime
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 from pydantic import BaseModel
 from sqlalchemy import Connection, bindparam, select
@@ -18,6 +18,7 @@ from multiwave.design.cohort.strata import Strata
 from multiwave.design.reviews.ledger import (
     REGISTERED,
     Amendment,
+    Inherited,
     Ledger,
     Reading,
     Review,
@@ -26,10 +27,12 @@ from multiwave.design.reviews.ledger import (
     Wave,
 )
 from multiwave.design.spec.study_spec import StudySpec
-from multiwave.store import rosters
+from multiwave.store import audit, rosters
 from multiwave.store.cohorts import CohortInfo
 from multiwave.store.tables import AnyRow, amendments, readings, reviews, selections, subject_arrays, waves
 
+#: The status that stands for a ledger that is not `estimable`.
+NO_ESTIMATE: Final = "no-estimate"
 #: The columns of each table that a seal covers. They never change once written.
 SEALED = {
     "selections": ("position", "wave", "subject_id", "replaces"),
@@ -138,7 +141,8 @@ def load(connection: Connection, study: AnyRow) -> Snapshot:
         ],
         amendments=[Amendment.model_validate_json(body) for body in connection.scalars(made)],
         results=json.loads(study.results or "{}"),
-        analyses=tuple(map(SavedAnalysis.model_validate, json.loads(study.analyses or "[]"))),
+        analyses=_analyses(connection, study),
+        estimable=study.status != NO_ESTIMATE,
     )
     if (wave := ledger.open_wave) and wave.strategy in REGISTERED:
         # Earlier releases kept the sender's order.
@@ -147,6 +151,16 @@ def load(connection: Connection, study: AnyRow) -> Snapshot:
     cohort = CohortInfo.model_validate_json(study.cohort)
     versions = {row[0]: row[1] for row in history}
     return Snapshot(study.id, study.revision, study.salt, spec, cohort, ledger, stored, versions)
+
+
+def _analyses(connection: Connection, study: AnyRow) -> tuple[SavedAnalysis, ...]:
+    """Earlier releases did not store what an analysis inherited. The audit log has the spec of that time."""
+    analyses = tuple(map(SavedAnalysis.model_validate, json.loads(study.analyses or "[]")))
+    if lacking := [saved for saved in analyses if saved.inherited is None]:
+        specs = audit.specs_at_saving(connection, study.id)
+        for saved in (saved for saved in lacking if saved.name in specs):
+            saved.inherited = Inherited.of(StudySpec.model_validate(specs[saved.name]))
+    return analyses
 
 
 def review_of(row: AnyRow) -> Review:

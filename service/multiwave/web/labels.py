@@ -14,6 +14,8 @@ STATUSES = {
     "awaiting-cohort": "Needs a cohort",
     "reviewing": "Reviewing",
     "awaiting-wave": "Between waves",
+    "to-complete": "Charts to complete",
+    "no-estimate": "No estimate",
     "complete": "Complete",
     "locked": "Locked",
 }
@@ -70,6 +72,7 @@ ACTIONS = {
     "study.create": "Created the study",
     "study.change": "Changed the study",
     "study.lock": "Locked the study",
+    "study.restate": "Found the study unfinished",
     "demo.create": "Made it the demo study",
     "cohort.upload": "Uploaded the cohort",
     "study.amend": "Amended the study",
@@ -118,6 +121,7 @@ ACTIONS = {
     "simulation.cancel": "Cancelled a simulation",
     "subject.withdraw": "Withdrew a chart, to erase its subject",
     "subject.erase": "Erased a subject",
+    "mentions.erase": "Erased mentions of a subject",
     "simulation.delete": "Deleted a simulation",
 }
 #: Digests and the like, which only `multiwave verify` has a use for.

@@ -26,6 +26,7 @@ def open_service(settings: Settings) -> Service:
         raise
     add = service.background.add
     add("advance", partial(advancing.advance_overdue, service), every=settings.poll_seconds)
+    add("restate", partial(advancing.restate_amended, service), every=7 * 86_400)
     add("expire-receipts", partial(receipts.expire, service.database), every=600)
     add("forget-deleted", service.forget_deleted, every=60)
     runner = Runner(service)

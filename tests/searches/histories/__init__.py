@@ -17,7 +17,7 @@ from tests.searches.histories.server import servers
 from tests.searches.histories.world import World
 
 #: The chance that an invariant is checked after a step, as well as at the end.
-_CHECKED = 0.06
+_CHECKED = 0.04
 
 
 def check(choices):

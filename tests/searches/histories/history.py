@@ -15,6 +15,7 @@ from tests.searches.histories.server import REVIEWERS
 #: Everything about a study that a change can move, short of its results.
 STATE = {
     "spec": lambda study: study.spec,
+    "warnings": lambda study: study.warnings,
     "waves": lambda study: study.waves,
     "pending": lambda study: study.pending,
     "to_complete": lambda study: study.to_complete,
@@ -115,7 +116,7 @@ class History:
         self.published = None
 
     def start(self):
-        spec, cohort = self.world.spec, self.world.cohort
+        spec, cohort = self.world.spec, self.world.sent(self.world.cohort)
         study, client = attempt(Study, spec, cohort), attempt(self.servers.client.create, spec, cohort)
         self.client = None if refused(client) else client
         if refused(study) or refused(client):

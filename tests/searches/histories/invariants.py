@@ -63,17 +63,16 @@ def lists_agree(history):
 
 def a_list_filled_in_is_accepted(history):
     study, world = history.study, history.world
-    if history.published is not None or not study.waves:
+    # A dose of zero is rightly refused once the model takes its log.
+    if history.published is not None or not study.waves or "log(dose)" in study.spec.model.formula:
         return
     for (name, client), pending in zip(history.servers.reviewers.items(), [False, True, False], strict=True):
         reviewer = client.study(history.client.id)
         rows = json.loads(reviewer.sample(len(study.waves), "json", pending=pending))
         for row in (row for row in rows if not row.get(_DONE)):
             row |= world.answers(row["id"], [name for name in history.asked if row[name] is None])
-        # A dose of zero is rightly refused once the model takes its log.
-        if rows and "log(dose)" not in study.spec.model.formula:
-            if refused(reply := attempt(reviewer.record, rows, dry_run=True)):
-                history.found("a wave's list, filled in as it asks, is refused", f"{name}: {reply}")
+        if rows and refused(reply := attempt(reviewer.record, world.sent(rows), dry_run=True)):
+            history.found("a wave's list, filled in as it asks, is refused", f"{name}: {reply}")
 
 
 def weights_sum_to_the_cohort(history):
@@ -107,11 +106,11 @@ def verify_passes(history):
         history.found(f"verify fails: {kind}", problem)
 
 
-def publish(history, turn):
+def publish(history, turn, forced):
     """Note some results of a study that has just been locked."""
     study = history.study
-    if refused(fit := attempt(study.estimate)) or study.to_complete:
-        history.found("a study with charts to complete or no estimate is locked", str(fit)[:300])
+    if not forced and (refused(attempt(study.estimate)) or study.to_complete):
+        history.found("a study with charts to complete or no estimate is locked")
     fits = product(["raking", "ipw", "naive"], ["default", "plug-in"], ["default", "plain"])
     last = max((w.number for w in study.waves if set(w.subject_ids) & history.reviews.keys()), default=None)
     # Each is a verb, its arguments, and whether it can only be worked out afresh.

@@ -1,5 +1,7 @@
 """What a step may do. Each move also notes in `history.facts` what was acknowledged."""
 
+import inspect
+
 import polars as pl
 
 from tests.searches.histories import invariants
@@ -94,7 +96,9 @@ def merge(history, turn):
 def send(history, rows, reviewer, reason=None, dry_run=False):
     """Record rows. Those of charts that waited for a second review by someone else are just that."""
     waiting = history.study.disagreements().awaiting_second
-    if not (rows and history.did("record", rows, reason, reviewer=reviewer, dry_run=dry_run)):
+    if not (
+        rows and history.did("record", history.world.sent(rows), reason, reviewer=reviewer, dry_run=dry_run)
+    ):
         return
     for row in rows:
         subject, status = row["id"], row.get("review_status", "validated")
@@ -151,7 +155,7 @@ def record_badly(history, turn):
         "a version": {"review_version": -1},
     }
     rows[-1] |= faults[turn.pick("fault", faults)]
-    if history.did("record", rows, reviewer="ana"):
+    if history.did("record", history.world.sent(rows), reviewer="ana"):
         history.found("a faulty row is accepted", str(rows[-1]))
 
 
@@ -290,14 +294,14 @@ def add_columns(history, turn):
         "a stranger": {"id": ["nobody"], "age": [60.0]},
     }
     table = pl.DataFrame(tables[turn.pick("what", tables, [2, 3, 1, 1, 0.5])])
-    amended(history, "add_columns", table, **how(history, turn))
+    amended(history, "add_columns", history.world.sent(table), **how(history, turn))
 
 
 @move(1.5)
 def add_subjects(history, turn):
     late = history.world.late.filter(~pl.col("id").is_in([*history.subjects, *history.erased]))
     batch = late[: turn.pick("count", [30, 2])]
-    if amended(history, "add_subjects", batch, **how(history, turn)):
+    if amended(history, "add_subjects", history.world.sent(batch), **how(history, turn)):
         history.subjects += batch["id"].to_list()
 
 
@@ -328,8 +332,10 @@ def remove_analysis(history, turn):
 
 @move(0.7, late=1)
 def lock(history, turn):
-    if history.did("lock") and history.published is None:
-        invariants.publish(history, turn)
+    can_force = "force" in inspect.signature(history.study.lock).parameters
+    options = {"force": True} if can_force and turn.maybe("force", 0.2) else {}
+    if history.did("lock", **options) and history.published is None:
+        invariants.publish(history, turn, forced=bool(options))
 
 
 @move(3, late=8)

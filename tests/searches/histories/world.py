@@ -1,5 +1,7 @@
 """A random study, its subjects with their true values, and what people write about them."""
 
+import json
+
 import polars as pl
 
 from tests.searches.cohorts import random_plan
@@ -32,8 +34,16 @@ class World:
         self.truth = {row["id"]: row for row in people.iter_rows(named=True)}
         table = people.drop(*plan.validated, "z", "dose")
         self.cohort, self.late = table[: plan.size], table[plan.size :]
+        # A server reads each frame or list that `Client` sends in a process of its own, which is slow.
+        self._sends_objects = choices.maybe("sends frames and lists", 0.02)
         #: By subject, each text that plainly names them, and what an erasure should leave of it.
         self.mentions = {}
+
+    def sent(self, table):
+        """A frame or a list of rows, as it is given to a verb."""
+        if self._sends_objects:
+            return table
+        return (table.write_csv() if isinstance(table, pl.DataFrame) else json.dumps(table)).encode()
 
     def answers(self, subject, names):
         return {"id": subject} | {name: self.truth[subject][name] for name in names}

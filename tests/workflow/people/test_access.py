@@ -59,6 +59,7 @@ BODIES = {
     f"{S}/strata/split": {"stratum": "sick=0, coded=0", "column": "site"},
     f"{S}/strata/merge": {"strata": ["sick=0, coded=0", "sick=0, coded=1"]},
     f"{S}/erasures": {"subject_id": "MRN0000001"},
+    f"{S}/erasures/mentions": {"subject_id": "MRN0000001"},
     f"{S}/charts/draft": {"subject_id": "MRN0000001", "answers": {}},
     f"{S}/notes": {"subject_id": "MRN0000001", "text": "A note"},
     f"{S}/notes/answers": {"number": 1, "answer": "Yes"},

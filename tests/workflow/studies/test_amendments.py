@@ -168,7 +168,8 @@ def test_locked_results_outlive_a_change_of_the_estimator(server, study, monkeyp
     monkeypatch.setattr(intervals, "Z95", 3.0)
     server.service._snapshots.clear()
     assert (ok(study.get("/estimate")), ok(study.get("/agreement"))) == before
-    assert ok(study.get("/estimate", through_wave=3)) != before[0]
+    afresh = ok(study.post("/analyses", {"formula": before[0]["formula"]}))
+    assert afresh["coefficients"][1]["ci_low"] < before[0]["coefficients"][1]["ci_low"] - 0.1
     monkeypatch.setattr(locked, "__version__", "99.0")
     server.service._snapshots.clear()
     assert f"stored by Multiwave {__version__}" in ok(study.get("/estimate"))["warnings"][-1]

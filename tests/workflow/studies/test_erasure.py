@@ -69,10 +69,10 @@ def test_an_erased_subject_leaves_no_trace_and_moves_nobody_elses_weight(server)
         study, in_memory = client.create(AUTO, PEOPLE), Study(AUTO, PEOPLE)
         gone = play(study)
         assert play(in_memory) == gone
-        published, fit = study.estimate(), study.estimate(through_wave=3)
+        published, fit = study.estimate(), study.analyse(AUTO["model"]["formula"])
         assert (published.subjects, published.reviewed) == (597, 119)
         assert "since the study was locked: 2" in " ".join(published.warnings)
-        assert numbers(fit) == pytest.approx(numbers(in_memory.estimate(through_wave=3)))
+        assert numbers(fit) == pytest.approx(numbers(in_memory.analyse(AUTO["model"]["formula"])))
         assert (fit.subjects, fit.reviewed, study.status()["reviewed"]) == (595, 118, 120)
         assert "erased on request, and so left out: 5" in " ".join(fit.warnings)
         report = server.client().get(f"/v1/studies/{study.id}/report").text
@@ -89,14 +89,17 @@ def test_only_a_statistician_erases_and_it_launders_no_tampering(server, study):
     refused(nurse.post(f"{study.path}/erasures", json={"subject_id": subject}), 403)
     with server.service.database.write() as connection:
         connection.execute(tables.reviews.update().values(recorded_by="someone else"))
-    assert study.post("/erasures", json={"subject_id": subject}).json() == {"erased": 1, "subjects": 599}
+    receipt = study.post("/erasures", json={"subject_id": subject}).json()
+    assert receipt == {"erased": 1, "subjects": 599, "doubtful": []}
     assert "before a subject was erased" in " ".join(verify(server.service, OPERATOR).problems)
 
 
 def test_r_still_reproduces_the_estimate(rscript, tmp_path):  # noqa: F811
     study = Study(AUTO, PEOPLE)
-    play(study)
-    export, fit = study.export(), study.estimate(variance="plain", through_wave=3)
+    while study.next_wave():
+        study.record(answers(study.pending))
+        study.erase(study.waves[0].subject_ids[0])
+    export, fit = study.export(), study.estimate(variance="plain")
     (tmp_path / "analysis.csv").write_bytes(write_csv(export.table))
     (tmp_path / "analysis.R").write_text(export.script)
     theirs = pl.read_csv(subprocess.check_output([rscript, tmp_path / "analysis.R"]))

@@ -95,10 +95,16 @@ def merge_strata(
 
 @managers.post("/lock")
 def lock_study(
-    service: TheService, actor: TheActor, study_id: StudyId, reason: Reason = None
+    service: TheService,
+    actor: TheActor,
+    study_id: StudyId,
+    reason: Reason = None,
+    force: Annotated[
+        bool, Query(description="Lock it even with charts to complete, or no estimate.")
+    ] = False,
 ) -> studies.StudyDetail:
     """Freeze the data for publication, and store the results. This cannot be undone."""
-    return studies.lock_study(service, actor, study_id, reason=reason)
+    return studies.lock_study(service, actor, study_id, reason=reason, force=force)
 
 
 @managers.delete("", status_code=204)
@@ -120,7 +126,21 @@ def erase_subject(
     service: TheService,
     actor: TheActor,
     study_id: StudyId,
-    request: Annotated[erasure.Erasure, Body(openapi_examples=examples.named({"subject_id": "P001"}))],
-) -> erasure.ErasureReceipt:
-    """Remove one subject's data for good, also from a locked study. Nobody else's weight changes."""
+    request: Annotated[design.Erasure, Body(openapi_examples=examples.named({"subject_id": "P001"}))],
+) -> design.ErasureReceipt:
+    """Remove one subject's data for good, also from a locked study. Nobody else's weight changes.
+
+    Their ID goes from notes and reasons too, but for the `doubtful` mentions, which may be something else.
+    """
     return erasure.erase_subject(service, actor, study_id, request)
+
+
+@managers.post("/erasures/mentions")
+def erase_mentions(
+    service: TheService,
+    actor: TheActor,
+    study_id: StudyId,
+    request: Annotated[design.MentionErasure, Body(openapi_examples=examples.named({"subject_id": "P001"}))],
+) -> design.ErasureReceipt:
+    """Remove the doubtful mentions of an erased subject that have these `keys`, and list the rest."""
+    return erasure.erase_mentions(service, actor, study_id, request)

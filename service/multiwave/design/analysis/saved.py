@@ -1,22 +1,28 @@
-"""Secondary analyses that a study keeps by name, and fits afresh as its reviews come in."""
+"""Secondary analyses that a study keeps by name, and fits afresh as its reviews come in.
 
-from collections.abc import Callable
+One keeps the subset and the rule for gaps that it took from the spec, whatever is amended since. How a column
+is read (its `levels` and `missing_codes`) describes the data, and so follows the study.
+"""
+
 from contextlib import suppress
 
-import polars as pl
+import numpy as np
 from pydantic import Field
 
-from multiwave.design.analysis.secondary import analyse
+from multiwave.design.analysis.secondary import TableFor, fit_other, read_as, spec_for
 from multiwave.design.cohort.cohort import Cohort
-from multiwave.design.reviews.ledger import Ledger, SavedAnalysis
+from multiwave.design.cohort.population import Population
+from multiwave.design.reviews.ledger import Inherited, Ledger, SavedAnalysis
 from multiwave.design.reviews.result_types import Estimate
 from multiwave.design.spec.formula import parse_condition, parse_formula
-from multiwave.design.spec.study_spec import Analysis, Name
+from multiwave.design.spec.study_spec import Analysis, Name, StudySpec
 from multiwave.errors import Conflict, InvalidInput, NotFound, UnusableReview, quote
 from multiwave.limits import MAX_SAVED_ANALYSES
 
-#: Gives the cohort's table, with at least the columns that an analysis reads.
-TableFor = Callable[[Analysis], pl.DataFrame]
+_UNSURE = (
+    "The study has been amended, and whom it was about when this analysis was saved cannot be told. Check "
+    "that its subjects are the ones meant."
+)
 
 
 class NamedAnalysis(Analysis):
@@ -32,6 +38,10 @@ class SecondaryResult(SavedAnalysis):
     naive: Estimate | None = Field(None, description="The fit on the proxies, if every variable has one.")
     unavailable: str | None = Field(None, description="Why there is no `estimate`.")
 
+    @property
+    def fits(self) -> list[Estimate]:
+        return [fit for fit in (self.estimate, self.naive) if fit]
+
 
 def save_analysis(
     ledger: Ledger, cohort: Cohort, table_for: TableFor, request: NamedAnalysis
@@ -44,7 +54,8 @@ def save_analysis(
     if len(ledger.analyses) >= MAX_SAVED_ANALYSES:
         raise Conflict(f"a study can keep at most {MAX_SAVED_ANALYSES} analyses; remove one first")
     analysis, formula = Analysis(**request.model_dump(exclude={"name"})), parse_formula(request.formula)
-    used = [*formula.variables, *(parse_condition(request.subset).variables if request.subset else [])]
+    subset = request.subset or ledger.spec.model.subset
+    used = [*formula.variables, *(parse_condition(subset).variables if subset else [])]
     # The family is settled now, so that an amendment of the main model cannot change it.
     family = analysis.family or ("cox" if formula.time else ledger.spec.model.family)
     saved = SavedAnalysis(
@@ -53,8 +64,10 @@ def save_analysis(
         validated=[variable.name for variable in ledger.spec.validated if variable.name in used],
         reviewed=ledger.reviewed,
         after_locking=ledger.locked,
+        inherited=Inherited.of(ledger.spec),
     )
-    result = _fitted(ledger, cohort, table_for(analysis), saved, analysis)
+    other = read_as(spec_for(ledger.spec, analysis), cohort, table_for, cohort.population)
+    result = _fitted(ledger, cohort, saved, other, [])
     ledger.analyses = (*ledger.analyses, saved)
     return result
 
@@ -69,16 +82,62 @@ def remove_analysis(ledger: Ledger, name: str) -> None:
 
 
 def _fitted(
-    ledger: Ledger, cohort: Cohort, frame: pl.DataFrame, saved: SavedAnalysis, analysis: Analysis
+    ledger: Ledger, cohort: Cohort, saved: SavedAnalysis, other: Cohort, warnings: list[str]
 ) -> SecondaryResult:
     result = SecondaryResult(**dict(saved))
     try:
-        result.estimate = analyse(ledger, cohort, frame, analysis)
+        result.estimate = fit_other(ledger, cohort, other)
     except Conflict as error:
         result.unavailable = str(error)
     with suppress(Conflict):
-        result.naive = analyse(ledger, cohort, frame, analysis, "naive")
+        result.naive = fit_other(ledger, cohort, other, "naive")
+    for fit in result.fits:
+        fit.warnings[:0] = warnings
     return result
+
+
+def _own_subjects(
+    ledger: Ledger, cohort: Cohort, table_for: TableFor, saved: SavedAnalysis
+) -> tuple[Cohort, list[str]]:
+    """The subjects that it was saved for, as far as the study still has them, and what to say of that."""
+    spec, then, population = ledger.spec, saved.inherited, cohort.population
+    if then is None or then == Inherited.of(spec):
+        amended = any(a.kind == "spec" and a.reviewed >= saved.reviewed for a in ledger.amendments)
+        other = read_as(spec_for(spec, saved.analysis), cohort, table_for, population)
+        return other, [_UNSURE] if then is None and amended else []
+    # A variable has values only for those of whom it is asked today.
+    today = spec.model_copy(update={"model": then.model, "missing": then.missing})
+    other = read_as(spec_for(today, saved.analysis), cohort, table_for, population)
+    earlier = _as_it_was(spec, then)
+    try:
+        study = _population(earlier, cohort, table_for)
+    except InvalidInput:
+        return other, [_UNSURE]
+    meant = read_as(spec_for(earlier, saved.analysis), cohort, table_for, study)
+    kept = other.taken_from(meant, np.ones(meant.size, dtype=bool), False)
+    if not kept.any():
+        raise Conflict("none of the subjects for whom it was saved is still in the study")
+    warnings = []
+    if lost := meant.size - int(kept.sum()):
+        warnings.append(
+            f"This is about only {kept.sum():,} of the {meant.size:,} subjects for whom it was saved. An "
+            f"amended subset or rule for gaps has left the other {lost:,} with no chance of review."
+        )
+    return other if kept.all() else other.only(kept), warnings
+
+
+def _as_it_was(spec: StudySpec, then: Inherited) -> StudySpec:
+    validated = [v.model_copy(update={"subset": then.asked.get(v.name)}) for v in spec.validated]
+    parts = {"model": then.model, "models": then.models, "missing": then.missing, "validated": validated}
+    return spec.model_copy(update=parts | {"targets": None, "strata": [], "show_columns": []})
+
+
+def _population(spec: StudySpec, cohort: Cohort, table_for: TableFor) -> Population | None:
+    """Who is in any of a spec's models. None if that must be everyone."""
+    rules = spec.missing.values() if isinstance(spec.missing, dict) else [spec.missing]
+    if not spec.conditions and "exclude" not in rules:
+        return None
+    return read_as(spec, cohort, table_for, None).population
 
 
 def fit_saved(ledger: Ledger, cohort: Cohort, table_for: TableFor, saved: SavedAnalysis) -> SecondaryResult:
@@ -88,7 +147,9 @@ def fit_saved(ledger: Ledger, cohort: Cohort, table_for: TableFor, saved: SavedA
         cause = f"it uses {' and '.join(map(quote, lost))}, which the study no longer validates"
         return SecondaryResult(**dict(saved), unavailable=cause)
     try:
-        return _fitted(ledger, cohort, table_for(saved.analysis), saved, saved.analysis)
+        return _fitted(ledger, cohort, saved, *_own_subjects(ledger, cohort, table_for, saved))
+    except Conflict as error:
+        cause = str(error)
     except UnusableReview:
         cause = "a review has a value that it cannot use; a statistician can fit its formula to see which"
     except InvalidInput as error:

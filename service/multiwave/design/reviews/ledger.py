@@ -10,7 +10,7 @@ from pydantic import BaseModel, Field
 from multiwave.design.cohort.codebook import Answer, Codebook
 from multiwave.design.cohort.keys import shuffled
 from multiwave.design.cohort.strata import Strata
-from multiwave.design.spec.study_spec import Analysis, Strategy, StudySpec
+from multiwave.design.spec.study_spec import Analysis, FurtherModel, Missing, ModelSpec, Strategy, StudySpec
 from multiwave.errors import Conflict, InvalidInput, NotFound, quote
 
 ReviewStatus = Literal["validated", "unobtainable", "ineligible"]
@@ -145,6 +145,21 @@ class Amendment(BaseModel):
     pinned: int = Field(0, description="Versions of the strata whose members were on record after it.")
 
 
+class Inherited(BaseModel):
+    """The parts of a spec that say who is in a study, and so in its secondary analyses."""
+
+    model: ModelSpec
+    models: list[FurtherModel]
+    missing: Missing
+    asked: dict[str, str] = Field(description="By validated variable, its subset, if it has one.")
+
+    @classmethod
+    def of(cls, spec: StudySpec) -> "Inherited":
+        asked = {variable.name: variable.subset for variable in spec.validated if variable.subset}
+        models = [model.model_copy(update={"targets": None}) for model in spec.models]
+        return cls(model=spec.model, models=models, missing=spec.missing, asked=asked)
+
+
 class SavedAnalysis(BaseModel):
     """A secondary analysis that the study keeps. It has no say in the waves."""
 
@@ -153,6 +168,9 @@ class SavedAnalysis(BaseModel):
     validated: list[str] = Field(description="The validated variables that it uses.")
     reviewed: int = Field(description="Charts reviewed before it was saved.")
     after_locking: bool = Field(description="If so, its results are not among those stored.")
+    inherited: Inherited | None = Field(
+        default=None, description="The spec as it was at saving. Null if that is not on record."
+    )
 
 
 @dataclass
@@ -174,6 +192,8 @@ class Ledger:
     #: The results at the time of locking, as JSON.
     results: dict[str, str] = field(default_factory=dict)
     analyses: tuple[SavedAnalysis, ...] = ()
+    #: False if its last wave is over and its model has no estimate. See `lifecycle.judge_estimable`.
+    estimable: bool = True
 
     def copy(self) -> "Ledger":
         """One that is safe to change."""

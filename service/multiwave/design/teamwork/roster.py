@@ -1,8 +1,15 @@
 """What a team keeps beside the reviews. None of it bears on a draw or an estimate."""
 
+import json
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
+
+from multiwave.design.reviews.mentions import Mentions
+from multiwave.design.reviews.senders import NOTE_COLUMN
+
+#: The fields of a draft that are prose, and not answers.
+_PROSE = (NOTE_COLUMN, "(reason)")
 
 
 class Hold(NamedTuple):
@@ -68,9 +75,23 @@ class Roster:
         self.notes[note.number] = note
         return note
 
-    def forget(self, subject: str) -> None:
+    def forget(self, mentions: Mentions) -> None:
+        """Drop what is kept of an erased subject's chart, and their ID from other notes and drafts."""
+        subject = mentions.subject
         self.holds.pop(subject, None)
         self.assignments = {a for a in self.assignments if a.by_column or a.value != subject}
         self.skips = {key: skip for key, skip in self.skips.items() if skip.subject_id != subject}
         self.drafts = {key: draft for key, draft in self.drafts.items() if draft.subject_id != subject}
         self.notes = {number: note for number, note in self.notes.items() if note.subject_id != subject}
+        for number, note in self.notes.items():
+            text = mentions.removed_from(note.text, f"a note on chart {note.subject_id}")
+            answer = note.answer and mentions.removed_from(
+                note.answer, f"an answer on chart {note.subject_id}"
+            )
+            self.notes[number] = note._replace(text=text, answer=answer)
+        for key, draft in self.drafts.items():
+            answers, place = json.loads(draft.answers), f"a draft of chart {draft.subject_id}"
+            answers |= {
+                name: mentions.removed_from(answers[name], place) for name in _PROSE if name in answers
+            }
+            self.drafts[key] = draft._replace(answers=json.dumps(answers))

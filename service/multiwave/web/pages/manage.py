@@ -54,7 +54,8 @@ def upload_cohort(visit: Visit) -> Response:
 def lock_study(visit: Visit) -> Response:
     if not visit.text("understood"):
         raise visit.refusal("tick the box to confirm that locking is for good", "understood")
-    studies.lock_study(*visit.on_study)
+    with visit.about("force"):
+        studies.lock_study(*visit.on_study, force=bool(visit.text("force")))
     return visit.redirect(visit.path(), "The study is locked.")
 
 
@@ -64,8 +65,29 @@ def erase_subject(visit: Visit) -> Response:
         raise visit.refusal("tick the box to confirm that erasing is for good", "erase_understood")
     fields = {"subject_id": visit.text("subject"), "reason": visit.text("erase_reason")}
     with visit.about("subject"):
-        erasure.erase_subject(*visit.on_study, design.parse(erasure.Erasure, fields))
+        receipt = erasure.erase_subject(*visit.on_study, design.parse(design.Erasure, fields))
+    if receipt.doubtful:
+        return visit.render("mentions.html", doubtful=receipt.doubtful, just_erased=True)
     return visit.redirect(visit.path("/settings"), "The subject's data are erased.")
+
+
+@managers.get("/settings/mentions")
+def mentions(visit: Visit) -> Response:
+    return visit.render("mentions.html", doubtful=[], just_erased=False)
+
+
+@managers.post("/settings/mentions", back=mentions)
+def erase_mentions(visit: Visit) -> Response:
+    keys = visit.texts("key")
+    request = design.parse(design.MentionErasure, {"subject_id": visit.text("subject"), "keys": keys})
+    with visit.about("subject"):
+        doubtful = erasure.erase_mentions(*visit.on_study, request).doubtful
+    if doubtful and not visit.text("decided"):
+        return visit.render("mentions.html", doubtful=doubtful, just_erased=False)
+    notice = f"Mentions removed: {len(keys)}. Left as they were: {len(doubtful)}."
+    return visit.redirect(
+        visit.path("/settings"), notice if visit.text("decided") else "No mention of that ID is left."
+    )
 
 
 @managers.post("/settings/delete", back=settings)

@@ -18,7 +18,8 @@ from multiwave.store.database import OUTAGES
 from multiwave.store.ledgers import Snapshot
 from multiwave.store.tables import now
 from multiwave.workflow.core.access import SYSTEM, Actor, Right
-from multiwave.workflow.core.changes import Draft, change
+from multiwave.workflow.core.changes import Draft, change, judge
+from multiwave.workflow.core.events import status_of
 from multiwave.workflow.core.service import Service
 
 log = logging.getLogger(__name__)
@@ -62,6 +63,27 @@ def advance(service: Service, actor: Actor, snapshot: Snapshot, *, listed: bool 
         with suppress(*OUTAGES), service.database.write() as connection:
             studies.swap(connection, snapshot.id, seen.revision, values)
     return Advance(snapshot, error=f"The next wave could not be drawn yet, and will be tried again: {cause}")
+
+
+def restate_amended(service: Service) -> None:
+    """Earlier releases called a study complete though an amendment had left it unfinished."""
+    column, amendments = tables.studies.c, tables.amendments.c
+    amended = select(amendments.study_id).where(amendments.before.is_not(None))
+    with service.database.read() as connection:
+        doubted = connection.scalars(
+            select(column.id).where(column.status == "complete", column.id.in_(amended))
+        ).all()
+
+    def decide(draft: Draft) -> None:
+        judge(draft.ledger, draft.cohort)
+        if (status := status_of(draft.ledger)) != draft.study.row.status:
+            draft.commit("study.restate", {"status": status})
+
+    for study_id in doubted:
+        if service.background.stopping.is_set():
+            return
+        with suppress(NotFound):
+            change(service, SYSTEM, study_id, Right.MANAGE, decide, appending=True)
 
 
 def advance_overdue(service: Service) -> None:

@@ -5,6 +5,7 @@ goes through only if the study is still at the revision that was loaded; if not,
 """
 
 import json
+import logging
 import random
 import secrets
 import time
@@ -17,7 +18,7 @@ import polars as pl
 from pydantic import BaseModel
 from sqlalchemy import Connection, bindparam
 
-from multiwave import design
+from multiwave import design, logs
 from multiwave.design.reviews.ledger import Ledger
 from multiwave.errors import Conflict, MultiwaveError
 from multiwave.store import amendments, arrays, cohorts, ledgers, studies, tables
@@ -29,6 +30,7 @@ from multiwave.workflow.core.access import Actor, Right
 from multiwave.workflow.core.service import OpenStudy, Service
 from multiwave.workflow.core.stored_columns import NO_COHORT, as_written
 
+log = logging.getLogger(__name__)
 Result = TypeVar("Result")
 
 #: The request that makes a wave due draws it. The background loop steps in after this long.
@@ -40,7 +42,7 @@ class Busy(MultiwaveError):
     """The study kept changing under a request, which changed nothing (HTTP 503)."""
 
 
-class _Stale(Exception):
+class Stale(Exception):
     """Another process changed the study first."""
 
 
@@ -111,24 +113,16 @@ class Draft:
         after = replace(after, cohort=upload.info) if upload else after
         difference, happened = None, []
         if ledger:
-            known = len(base.ledger.selections) if base.ledger else 0
-            difference = ledgers.Difference(
-                base,
-                ledger,
-                revision=after.revision,
-                at=at,
-                by=self._actor.name,
-                reason=reason,
-                shown=self._shown([s.subject_id for s in ledger.selections[known:]]),
-            )
+            judge(ledger, self.cohort)
+            difference = self.difference(after.revision, at, reason)
             after = replace(after, ledger=ledger, waves=difference.waves, versions=difference.versions)
-            happened = events.between(base.id, at, base.ledger, ledger)
+            happened = events.of_waves(base.id, at, base.ledger, ledger)
+            happened += events.of_study(base.id, at, base.ledger, ledger)
             if difference.seal:
                 details |= {"revision": after.revision, "seal": difference.seal}
             if happened:
                 details["events"] = [{"kind": event.kind, "wave": event.wave} for event in happened]
-        due = ledger is not None and design.wave_due(ledger)
-        values = self._row(after) | {"updated_at": at, "plan_at": at + GRACE if due else None}
+        values = self._row(after) | progress(ledger, at)
         if "analyses" in values:
             details["analyses"] = ledgers.analyses_seal(base.salt, str(values["analyses"]))
         new_arrays = (ledger.digests if ledger else set()) - (base.ledger.digests if base.ledger else set())
@@ -136,7 +130,7 @@ class Draft:
 
         with service.database.write() as connection:
             if not studies.swap(connection, base.id, base.revision, values):
-                raise _Stale
+                raise Stale
             if upload and not upload.before:
                 ledgers.clear(connection, base.id)
             if difference:
@@ -150,15 +144,22 @@ class Draft:
                 amendments.prune(connection, base.id, upload.info)
             if also:
                 also(connection)
-            for event in happened:
-                for listener in service.listeners:
-                    listener(connection, event)
+            service.announce(connection, happened)
             audit_log.log(
                 connection, self._actor, action, base.id, details, reason=reason, note=note, reply=result
             )
         heavy.note_change()
         service.remember(after, self._upload.cohort if self._upload else None)
         return after
+
+    def difference(self, revision: str, at: datetime, reason: str | None = None) -> ledgers.Difference:
+        """The rows that the draft's ledger adds to the stored one."""
+        base, by = self._base, self._actor.name
+        added = self.ledger.selections[len(base.ledger.selections) if base.ledger else 0 :]
+        shown = self._shown([selection.subject_id for selection in added])
+        return ledgers.Difference(
+            base, self.ledger, revision=revision, at=at, by=by, reason=reason, shown=shown
+        )
 
     def _store_amendment(self, connection: Connection, at: datetime) -> dict[str, str]:
         """Gives its seal, by its number."""
@@ -178,19 +179,13 @@ class Draft:
 
     def _row(self, after: Snapshot) -> dict[str, object]:
         """The columns of `studies` to set. The bulky ones are written only when they change."""
-        values: dict[str, object] = {"revision": after.revision, "plan_failures": 0, "plan_error": None}
+        values: dict[str, object] = {"revision": after.revision}
         old, ledger = self._base.ledger, after.ledger
         if after.spec is not self._base.spec:
             values["spec"] = after.spec.model_dump_json()
         if self._upload:
             values["cohort"] = self._upload.info.model_dump_json()
         if ledger:
-            values |= {
-                "status": events.status_of(ledger),
-                "locked": ledger.locked,
-                "waves": len(ledger.waves),
-            }
-            values |= {"reviewed": ledger.reviewed, "pending": len(ledger.pending)}
             if old is None or ledger.codebook is not old.codebook:
                 values["codebook"] = ledgers.to_json(ledger.codebook)
             if ledger.results and not (old and old.results):
@@ -216,6 +211,24 @@ class Draft:
         return {row.pop(spec.id_column): json.dumps(row, default=str) for row in rows}
 
 
+def judge(ledger: Ledger, get_cohort: Callable[[], design.Cohort]) -> None:
+    """See whether a study that seems finished has an estimate. No failure in that may cost the change."""
+    try:
+        design.judge_estimable(ledger, get_cohort)
+    except logs.FAILURES:
+        log.exception("looking for a finished study's estimate failed")
+
+
+def progress(ledger: Ledger | None, at: datetime) -> dict[str, object]:
+    """The columns of `studies` that every change sets."""
+    values: dict[str, object] = {"updated_at": at, "plan_at": None, "plan_failures": 0, "plan_error": None}
+    if ledger:
+        values |= {"status": events.status_of(ledger), "locked": ledger.locked, "waves": len(ledger.waves)}
+        values |= {"reviewed": ledger.reviewed, "pending": len(ledger.pending)}
+        values["plan_at"] = at + GRACE if design.wave_due(ledger) else None
+    return values
+
+
 def change(
     service: Service,
     actor: Actor,
@@ -235,7 +248,7 @@ def change(
             study = service.open(actor, study_id, right)
             try:
                 return decide(Draft(study, actor, appending=appending))
-            except _Stale:
+            except Stale:
                 time.sleep(random.uniform(0, 0.01))
             except cohorts.Replaced:
                 if service.authorise(actor, study_id, right).revision == study.snapshot.revision:

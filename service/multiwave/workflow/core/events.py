@@ -9,8 +9,11 @@ from sqlalchemy import Connection
 
 from multiwave import design
 from multiwave.design.reviews.ledger import Ledger
+from multiwave.store.ledgers import NO_ESTIMATE
 
-Status = Literal["awaiting-cohort", "awaiting-wave", "reviewing", "complete", "locked"]
+Status = Literal[
+    "awaiting-cohort", "awaiting-wave", "reviewing", "to-complete", "no-estimate", "complete", "locked"
+]
 EventKind = Literal["wave.drawn", "replacement.drawn", "wave.complete", "study.complete"]
 
 
@@ -34,11 +37,15 @@ def status_of(ledger: Ledger | None) -> Status:
         return "awaiting-cohort"
     if ledger.locked:
         return "locked"
-    return "reviewing" if ledger.open_wave else "complete" if design.is_finished(ledger) else "awaiting-wave"
+    if not design.is_past_last_wave(ledger):
+        return "reviewing" if ledger.open_wave else "awaiting-wave"
+    if ledger.to_complete:
+        return "to-complete"
+    return "complete" if ledger.estimable else NO_ESTIMATE
 
 
-def between(study_id: str, at: datetime, before: Ledger | None, after: Ledger) -> list[Event]:
-    """The events that lead from one state of a ledger to the next, in order."""
+def of_waves(study_id: str, at: datetime, before: Ledger | None, after: Ledger) -> list[Event]:
+    """The events that lead from one state of a ledger's waves to the next, in order."""
     old_waves = before.waves if before else []
     added = after.selections[len(before.selections) if before else 0 :]
     events = []
@@ -50,6 +57,10 @@ def between(study_id: str, at: datetime, before: Ledger | None, after: Ledger) -
             events.append(Event("replacement.drawn", study_id, at, wave.number, replacements))
         if wave.status == "complete" and (old is None or old.status == "open"):
             events.append(Event("wave.complete", study_id, at, wave.number))
-    if design.is_finished(after) and not (before and design.is_finished(before)):
-        events.append(Event("study.complete", study_id, at, len(after.waves)))
     return events
+
+
+def of_study(study_id: str, at: datetime, before: Ledger | None, after: Ledger) -> list[Event]:
+    if design.is_finished(after) and not (before and design.is_finished(before)):
+        return [Event("study.complete", study_id, at, len(after.waves))]
+    return []

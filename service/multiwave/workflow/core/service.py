@@ -8,7 +8,7 @@ from typing import TypeVar
 from weakref import WeakValueDictionary
 
 import polars as pl
-from sqlalchemy import select
+from sqlalchemy import Connection, select
 
 from multiwave import design, memory
 from multiwave.design.reviews.ledger import Ledger
@@ -23,7 +23,7 @@ from multiwave.workflow.core import heavy
 from multiwave.workflow.core.access import Actor, Right, Role, authorise, no_study, role_in
 from multiwave.workflow.core.background import Background
 from multiwave.workflow.core.cache import Results, StudyCache
-from multiwave.workflow.core.events import Listener
+from multiwave.workflow.core.events import Event, Listener
 from multiwave.workflow.core.stored_columns import NO_COHORT, build_cohort, equip, info_of, stored_name, typed
 
 Result = TypeVar("Result")
@@ -97,6 +97,11 @@ class Service:
             )
         return results
 
+    def announce(self, connection: Connection, events: Sequence[Event]) -> None:
+        for event in events:
+            for listener in self.listeners:
+                listener(connection, event)
+
     def forget_deleted(self) -> None:
         """Drop from memory the studies that any process has deleted."""
         with self.database.read() as connection:
@@ -142,12 +147,10 @@ class OpenStudy:
         heavy.begin_if_reading()
         return self.service.cohort(self.snapshot)
 
-    def table_for(self, analysis: design.Analysis) -> pl.DataFrame:
-        """The ID, and the columns that a secondary analysis reads, by the names that it gives them."""
+    def table_for(self, spec: design.StudySpec) -> pl.DataFrame:
+        """The ID, and the columns that a secondary analysis's spec reads, by the names that it gives them."""
         snapshot = self.snapshot
-        names = {
-            name: stored_name(snapshot, name) for name in design.analysis_columns(snapshot.spec, analysis)
-        }
+        names = {name: stored_name(snapshot, name) for name in spec.columns}
         stored = self.service.columns(snapshot, list(names.values()))
         return pl.DataFrame(
             [stored.to_series(0), *(stored[column].alias(name) for name, column in names.items())]
@@ -163,6 +166,6 @@ class OpenStudy:
         def afresh() -> Result:
             ledger = self.ledger
             heavy.begin()
-            return work(ledger, self.cohort(), *arguments)
+            return design.as_of_now(ledger, work(ledger, self.cohort(), *arguments))
 
         return self.results.get((work, *arguments), afresh)

@@ -17,7 +17,7 @@ from multiwave.store.ledgers import Snapshot
 from multiwave.workflow.core import audit_log, heavy
 from multiwave.workflow.core.access import Actor, Right
 from multiwave.workflow.core.advancing import advance
-from multiwave.workflow.core.changes import Draft, NewCohort, change
+from multiwave.workflow.core.changes import Draft, NewCohort, change, judge
 from multiwave.workflow.core.service import OpenStudy, Service
 from multiwave.workflow.core.stored_columns import as_written, info_of
 from multiwave.workflow.studies import studies
@@ -74,6 +74,8 @@ def change_study(
         else:
             receipt = design.amend_plan(draft.ledger, draft.cohort, spec, reason, dry_run)
         if dry_run:
+            if snapshot.ledger:
+                judge(draft.ledger, draft.cohort)
             return replace(snapshot, spec=spec, ledger=snapshot.ledger and draft.ledger), receipt
         # Only figures enter the chain. Names and formulas are the user's text, and go with the study.
         moves = {

@@ -126,10 +126,11 @@ def analyse(
     """Fit another formula. One can be written to single out a subject, so each is audited."""
     study = service.open(actor, study_id, Right.MANAGE)
     heavy.begin()
-    frame = study.table_for(analysis)
-    fit = design.analyse(study.ledger, study.cohort(), frame, analysis, estimator, auxiliary, variance)
+    fit = design.analyse(
+        study.ledger, study.cohort(), study.table_for, analysis, estimator, auxiliary, variance
+    )
     audit_log.log_read(service, actor, "analysis.fit", study_id, note=analysis.model_dump(exclude_none=True))
-    return fit
+    return design.as_of_now(study.ledger, fit)
 
 
 def export(
@@ -148,7 +149,7 @@ def export(
     audit_log.log_read(
         service, actor, "export.read", study_id, {"subjects": result.table.height}, reason=reason
     )
-    return result
+    return design.as_of_now(study.ledger, result)
 
 
 def archive(result: design.Export) -> bytes:

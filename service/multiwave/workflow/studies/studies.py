@@ -149,8 +149,10 @@ def get_study(service: Service, actor: Actor, study_id: str) -> StudyDetail:
     return detail(study.snapshot, study.role, study.row.created_at, study.row.plan_error)
 
 
-def lock_study(service: Service, actor: Actor, study_id: str, *, reason: str | None = None) -> StudyDetail:
-    """Freeze the study's data for good, and store its results. Locking again is harmless."""
+def lock_study(
+    service: Service, actor: Actor, study_id: str, *, reason: str | None = None, force: bool = False
+) -> StudyDetail:
+    """Freeze the study's data for good, and store its results: with `force`, even if they are unfinished."""
     reason = audit_log.clean_reason(reason)
 
     def decide(draft: Draft) -> StudyDetail:
@@ -160,10 +162,9 @@ def lock_study(service: Service, actor: Actor, study_id: str, *, reason: str | N
         if draft.ledger.locked:
             return view(draft.study.snapshot)
         heavy.begin()
-        design.lock(draft.ledger, draft.cohort(), draft.study.table_for)
-        return view(
-            draft.commit("study.lock", {"reviewed": draft.ledger.reviewed}, reason=reason, reply=view)
-        )
+        design.lock(draft.ledger, draft.cohort(), draft.study.table_for, force)
+        details = {"reviewed": draft.ledger.reviewed} | ({"forced": True} if force else {})
+        return view(draft.commit("study.lock", details, reason=reason, reply=view))
 
     return change(service, actor, study_id, Right.MANAGE, decide)
 

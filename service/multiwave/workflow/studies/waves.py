@@ -119,6 +119,10 @@ def next_wave(service: Service, actor: Actor, study_id: str) -> WaveView:
         why = NO_COHORT
     elif status == "locked":
         why = "the study is locked"
+    elif status == "to-complete":
+        why = "the last one is over, and some reviewed charts are still to complete"
+    elif status == "no-estimate":
+        why = "the last one is over, and the study has no estimate"
     elif status == "complete":
         spent = "no chart is left to draw" if study.ledger.remaining else "its budget is spent"
         why = f"the study is complete: {'its intervals are narrow enough' if study.ledger.stopped else spent}"

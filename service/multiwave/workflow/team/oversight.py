@@ -34,7 +34,8 @@ def waiting(service: Service, actor: Actor, study_id: str) -> tuple[int, int]:
 
 
 def get_reliability(service: Service, actor: Actor, study_id: str) -> Reliability:
-    return reliability(service.open(actor, study_id, Right.QUALITY).ledger)
+    ledger = service.open(actor, study_id, Right.QUALITY).ledger
+    return design.as_of_now(ledger, reliability(ledger))
 
 
 def get_pace(service: Service, actor: Actor, study_id: str) -> Pace:

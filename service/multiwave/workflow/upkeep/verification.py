@@ -109,7 +109,7 @@ def check_seals(connection: Connection, study: Snapshot) -> list[str]:
     """Each change sealed the rows that it added. An upload discards the earlier ones, and an erasure seals
     all that remain.
     """
-    upload = audit.latest(connection, study.id, ["cohort.upload", "subject.erase"])
+    upload = audit.latest(connection, study.id, ["cohort.upload", *audit.ERASURES])
     if upload is None or study.cohort is None:
         return (
             [] if upload is None and study.cohort is None else ["its cohort is not the one in the audit log"]
@@ -150,7 +150,7 @@ def check_seals(connection: Connection, study: Snapshot) -> list[str]:
 
 
 def _analyses_intact(connection: Connection, study: Snapshot) -> bool:
-    last = audit.latest(connection, study.id, ["analysis.save", "analysis.remove", "subject.erase"])
+    last = audit.latest(connection, study.id, ["analysis.save", "analysis.remove", *audit.ERASURES])
     text = connection.scalar(select(tables.studies.c.analyses).where(tables.studies.c.id == study.id))
     return ledgers.analyses_seal(study.salt, text) == (last and json.loads(last.details).get("analyses"))
 
