@@ -16,7 +16,7 @@ from tests.searches.engine import Finding
 #: The only reasons to refuse the simulation of a study that could be served.
 REFUSALS = (
     "cannot both hold",
-    "commoner than it is",
+    "a level of",
     "even with the whole cohort reviewed",
     "no naive estimate",
 )

@@ -141,7 +141,7 @@ REFUSED = [
     (
         accuracy(),
         {"errors": {"y": {"sensitivity": 0.9, "specificity": 0.6}}},
-        "cannot both hold.*40% and 90%",
+        "cannot both hold.*40% and rarer than 90%",
     ),
     (accuracy(), {"errors": {"y": {"sensitivity": 0.2, "specificity": 0.99}}}, "cannot both hold"),
     (accuracy(subset="y_ehr == 1"), {"errors": {"y": TYPED}}, "give the rate of errors among them"),

@@ -99,9 +99,9 @@ def _at_odds(variable: Variable, errors: AssumedErrors, record: Record) -> Inval
     advice = "; give the rate of errors among them instead" if record.is_constant else ""
     return InvalidInput(
         f"a sensitivity of {100 * errors.sensitivity:g}% and a specificity of {100 * errors.specificity:g}% "
-        f"for {quote(variable.name)} cannot both hold, as a level of {name} would be commoner than it is: "
-        f"it would be positive for between {100 * (1 - errors.specificity):g}% and "
-        f"{100 * errors.sensitivity:g}% of subjects, and is for {100 * share:.3g}%{advice}"
+        f"for {quote(variable.name)} cannot both hold: {name} is positive for {100 * share:.3g}% of "
+        f"subjects, and they need it to be commoner than {100 * (1 - errors.specificity):g}% and rarer than "
+        f"{100 * errors.sensitivity:g}%{advice}"
     )
 
 

@@ -54,8 +54,21 @@ class Run:
 
 
 def play_runs(request: Simulation, frame: pl.DataFrame | None, runs: range) -> list[Run]:
-    designs = request.compared()
-    return [_play_run(request, frame, designs, run) for run in runs]
+    designs, played, codings, whole = request.compared(), [], None, None
+    for run in runs:
+        try:
+            stage = set_stage(request, frame, run, codings)
+            codings = stage.codings
+            # True columns give every run the same whole-cohort fit.
+            if whole is None or request.scenario or request.errors or not stage.is_documented:
+                whole = stage.whole_cohort
+        except MultiwaveError:
+            played.append(
+                Run(None, [_failed(plan, "the whole cohort gives no estimate") for plan in designs])
+            )
+        else:
+            played.append(Run(whole, [_attempt(stage, plan, request.forecast) for plan in designs]))
+    return played
 
 
 def _cause(error: Exception) -> str:
@@ -63,24 +76,17 @@ def _cause(error: Exception) -> str:
     return "the study was refused" if isinstance(error, MultiwaveError) else type(error).__name__
 
 
-def _play_run(request: Simulation, frame: pl.DataFrame | None, designs: list[Design], run: int) -> Run:
-    def failed(plan: Design, cause: str) -> Played:
-        return Played(dict.fromkeys(plan.estimators, cause))
+def _failed(plan: Design, cause: str) -> Played:
+    return Played(dict.fromkeys(plan.estimators, cause))
 
+
+def _attempt(stage: Stage, plan: Design, forecast: bool) -> Played:
     try:
-        stage = set_stage(request, frame, run)
-        whole = stage.whole_cohort
-    except MultiwaveError:
-        return Run(None, [failed(plan, "the whole cohort gives no estimate") for plan in designs])
-    played = []
-    for plan in designs:
-        try:
-            played.append(play(stage, plan, request.forecast))
-        except MemoryError:
-            raise
-        except Exception as error:
-            played.append(failed(plan, _cause(error)))
-    return Run(whole, played)
+        return play(stage, plan, forecast)
+    except MemoryError:
+        raise
+    except Exception as error:
+        return _failed(plan, _cause(error))
 
 
 def spec_of(stage: Stage, plan: Design) -> design.StudySpec:

@@ -82,6 +82,11 @@ class Stage:
         return [model.named(term) for model in self.models for term in model.codebook.targets]
 
     @property
+    def codings(self) -> design.Codebook:
+        """The part of the codebook that no run changes."""
+        return design.Codebook(variables=self.cohort.variables, columns=self.cohort.codebook.columns)
+
+    @property
     def is_documented(self) -> bool:
         return not any(variable.not_documented for variable in self.cohort.variables)
 
@@ -144,8 +149,13 @@ def _generated_subjects(size: int) -> Subjects:
     return Subjects.read(Source(pl.DataFrame({"id": generated_ids(size)}), None), "id", 0)
 
 
-def set_stage(request: Simulation, frame: pl.DataFrame | None, run: int) -> Stage:
-    """The run's cohort and keys depend on the request's seed and the run's number alone."""
+def set_stage(
+    request: Simulation, frame: pl.DataFrame | None, run: int, codings: design.Codebook | None = None
+) -> Stage:
+    """The run's cohort and keys depend on the request's seed and the run's number alone.
+
+    What columns mean is the same in every run, so another's `codings` save deciding it again.
+    """
     rng = np.random.default_rng([request.seed, run])
     if request.scenario is not None:
         world = generate(request.scenario, request.parameters, rng).amended(request.spec or {})
@@ -157,7 +167,7 @@ def set_stage(request: Simulation, frame: pl.DataFrame | None, run: int) -> Stag
     seed = 0 if request.scenario else int(rng.integers(2**52))
     spec = design.parse_spec(world.spec | {"seed": seed, "auto_advance": False})
     subjects = _generated_subjects(world.cohort.height) if request.scenario else None
-    cohort = design.Cohort(spec, world.cohort, subjects=subjects)
+    cohort = design.Cohort(spec, world.cohort, None, codings, subjects=subjects)
     truth = Truth(request, Source(world.charts, None), cohort, rng)
     rate = world.unobtainable if request.unobtainable is None else request.unobtainable
     return Stage(world, spec, cohort, truth, rng.random(cohort.population.size) >= rate)
