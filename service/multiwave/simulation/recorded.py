@@ -52,8 +52,14 @@ def _flag(cohort: Cohort, variable: Variable) -> Record | None:
         return None
     numbers = np.array(variable.numbers)
     levels = numbers[np.argsort(model.outcome({variable.name: numbers}))]
-    values = cohort.population.taken_from(cohort, levels[model.flag(cohort.values).astype(np.intp)], np.nan)
-    return Record(model.flag.name, True, model.flag.variables, values, ~np.isnan(values), levels[1])
+    population, flag = cohort.population, model.flag
+    counted = population.taken_from(cohort, np.ones(cohort.size, dtype=bool), False)
+    # The subjects of other models have a flag too, if they have its columns.
+    flags = population.taken_from(cohort, flag(cohort.values), np.nan)
+    known = ~np.isnan(sum(population.columns[name] for name in flag.variables))
+    flags = np.where(known & ~counted, flag(population.columns), flags)
+    values = np.select([flags == 0, flags == 1], levels, np.nan)
+    return Record(flag.name, True, flag.variables, values, counted, levels[1])
 
 
 def _proxy(cohort: Cohort, variable: Variable) -> Record | None:

@@ -148,10 +148,12 @@ class Truth:
             documented = ~np.isnan(sum(own.values(), np.zeros(model.size)))
             rows = slice(None) if documented.all() else documented
             known = {name: column[rows] for name, column in (model.values | own).items()}
+            # These decide who is in the model's subset, outside which anything goes.
+            deciding = [name for node in model.formula.conditions for name in node.variables]
             for part, wrong, cause in model.model.objections(known):
                 among_all = documented.copy()
                 among_all[documented] = wrong
-                yield part.variables, population.taken_from(model, among_all, False), cause
+                yield [*part.variables, *deciding], population.taken_from(model, among_all, False), cause
 
 
 def _computed(variable: Variable, inputs: dict[str, Variable], values: dict[str, Floats]) -> Floats:
