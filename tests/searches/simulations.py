@@ -200,7 +200,8 @@ def check(choices):
     except InvalidInput as error:
         yield Finding("the study refuses a simulated review", str(error))
         return
-    play_waves(stage, ledger := start_design(stage, plan), plan)
+    stage, ledger = start_design(stage, plan)
+    play_waves(stage, ledger, plan)
     if [wave.subject_ids for wave in ledger.waves] != [wave.subject_ids for wave in study.waves]:
         yield Finding("the waves differ")
     simulated = play_runs(*job, range(1))[0].designs[0].estimates[estimator]

@@ -97,3 +97,12 @@ def test_a_scenarios_true_coefficient_is_not_lent_to_another_model(model, is_kno
 def test_a_list_of_waves_follows_the_budget():
     request = SHORT | {"spec": spec(waves=[200, 100]), "budgets": [150, 400], "runs": 2}
     assert [row.waves for row in simulate(request, PEOPLE, workers=1).rows] == [1, 3]
+
+
+def test_automatic_strata_are_those_of_a_study_that_asked_for_them():
+    request = SHORT | {"strata": ["auto"], "runs": 2}
+    rows = (
+        simulate(request | {"spec": s}, PEOPLE, workers=1).rows
+        for s in (spec(strata=[{"column": "nlp", "cuts": [0.5]}]), spec())
+    )
+    assert next(rows) == next(rows)

@@ -1,7 +1,7 @@
 """Play every design on one run's cohort, through the code that serves real studies."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
@@ -99,13 +99,18 @@ def spec_of(stage: Stage, plan: Design) -> design.StudySpec:
     return design.change_spec(stage.spec, **{name: value for name, value in changes.items() if value})
 
 
-def start_design(stage: Stage, plan: Design) -> design.Ledger:
-    return design.start(spec_of(stage, plan), stage.cohort)
+def start_design(stage: Stage, plan: Design) -> tuple[Stage, design.Ledger]:
+    """Automatic strata may cut any column in use, so they are not shown those of the spec's strata."""
+    spec = spec_of(stage, plan)
+    if spec.coded_columns != stage.spec.coded_columns:
+        cohort = design.Cohort(spec, stage.world.cohort, subjects=stage.cohort.everyone)
+        stage = replace(stage, spec=spec, cohort=cohort)
+    return stage, design.start(spec, stage.cohort)
 
 
 def play(stage: Stage, plan: Design, forecast: bool = False) -> Played:
-    cohort, ledger, played = stage.cohort, start_design(stage, plan), Played({})
-    population = cohort.population
+    stage, ledger = start_design(stage, plan)
+    cohort, population, played = stage.cohort, stage.cohort.population, Played({})
     if ledger.spec.waves == 1 and plan.strategy != LEARNED and stage.every_chart_counts:
         rows = _single_wave(stage, ledger, plan)
         samples = [stage.sample(cohort, ledger.strata, rows)]

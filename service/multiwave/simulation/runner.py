@@ -50,18 +50,18 @@ def prepare(request: Simulation | Mapping[str, Any], cohort: Any = None) -> tupl
     first = set_stage(request, frame, 0)
     first.truth.require_usable()
     for plan in request.compared():
-        ledger = start_design(first, plan)
+        stage, ledger = start_design(first, plan)
     if any("naive" in plan.estimators for plan in request.compared()):
-        _require_naive(ledger, first)
+        _require_naive(stage, ledger)
     if request.scenario is None:
         _ = first.whole_cohort  # It is refused if a target has no estimate.
     return (request, frame), first
 
 
-def _require_naive(ledger: design.Ledger, first: Stage) -> None:
+def _require_naive(stage: Stage, ledger: design.Ledger) -> None:
     try:
-        for model in first.models:
-            design.estimate(ledger, first.cohort, "naive", model=model.name)
+        for model in stage.models:
+            design.estimate(ledger, stage.cohort, "naive", model=model.name)
     except Conflict as error:
         raise InvalidInput(f"estimators: {error}") from None
 

@@ -302,4 +302,6 @@ class RiskSets:
         running = np.concatenate([np.zeros((len(running), 1)), running], axis=1)
         mean = np.concatenate(means, axis=1)[:, ::-1][:, kept]
         mean = np.concatenate([mean[:, :1], mean], axis=1)
-        return Baseline(times[kept].copy(), self.centre, running[0], mean, running[1:], self.clock, self.shifts)
+        return Baseline(
+            times[kept].copy(), self.centre, running[0], mean, running[1:], self.clock, self.shifts
+        )
