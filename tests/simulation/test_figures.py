@@ -100,9 +100,10 @@ def test_a_list_of_waves_follows_the_budget():
 
 
 def test_automatic_strata_are_those_of_a_study_that_asked_for_them():
+    people = PEOPLE.with_columns(unusual=PEOPLE["age"].abs() > 1)
     request = SHORT | {"strata": ["auto"], "runs": 2}
-    rows = (
-        simulate(request | {"spec": s}, PEOPLE, workers=1).rows
-        for s in (spec(strata=[{"column": "nlp", "cuts": [0.5]}]), spec())
+    overruled, automatic = (
+        simulate(request | {"spec": spec(targets=["age"], strata=strata)}, people, workers=1)
+        for strata in (["unusual"], "auto")
     )
-    assert next(rows) == next(rows)
+    assert overruled.rows == automatic.rows
