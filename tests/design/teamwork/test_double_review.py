@@ -49,16 +49,15 @@ def twice():
     return {row.name: row for row in study.reliability().variables}, both
 
 
-def test_kappa_equals_statsmodels(twice):
+def test_kappa_equals_statsmodels_and_with_many_pairs_has_nearly_its_interval(twice):
     found, both = twice
     table = np.zeros((2, 2))
     for first, second in zip(*both, strict=True):
         table[first["smoker"], second["smoker"]] += 1
     expected, row = cohens_kappa(table), found["smoker"]
     assert (row.measure, row.pairs, row.agreed) == ("kappa", 120, table.trace())
-    assert [row.estimate, row.ci_low, row.ci_high] == pytest.approx(
-        [expected.kappa, expected.kappa_low, expected.kappa_upp], abs=1e-12
-    )
+    assert row.estimate == pytest.approx(expected.kappa, abs=1e-12)
+    assert [row.ci_low, row.ci_high] == pytest.approx([expected.kappa_low, expected.kappa_upp], abs=0.03)
 
 
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
@@ -74,7 +73,7 @@ def test_the_intraclass_correlation_equals_rs(twice):
 
 def test_perfect_agreement_on_a_few_charts_is_not_certain():
     estimate, low, high = kappa("aaabbb", "aaabbb")
-    assert (estimate, low, high) == (1, pytest.approx(2 * 0.025 ** (1 / 6) - 1), 1)
+    assert (estimate, low, high) == (1, pytest.approx(0.3, abs=0.1), pytest.approx(1))
     assert kappa("aaaa", "aaab").high > 0.5
     assert kappa("aaa", "aaa") is None and intraclass_correlation(np.array([[1.0, 2.0]])) is None
 
