@@ -163,7 +163,7 @@ def test_results_are_in_a_readers_words_and_agree_with_themselves(server, api):
         study.record(rows.filter(pl.col("mrn").is_in(listed)))
         study.record([{"mrn": listed[0], "review_status": "unobtainable"}], reason="The wrong chart")
     report = words(visitor.get(f"{path}/report"))
-    assert "of 59 and 60" in report and re.search("Wave 1 [A-Za-z ]+ 59 ", report)
+    assert "of 60 and 60" in report and re.search("Wave 1 [A-Za-z ]+ 59 ", report)
     assert "Mean error" in report and "Agreement," not in visitor.get(f"{path}/report").text
     assert re.search(r"y: over \d\.\d\d?, up to \d\.\d\d?; site: north", report)
     for page in ("/charts", "/review", "/results", "/sampling", "/plan"):

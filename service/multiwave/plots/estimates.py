@@ -40,7 +40,10 @@ def intervals_svg(
     """With `ratio`, the figures are logarithms, and the axis is labelled with the ratios."""
     width, height = (NARROW, 62) if narrow else (WIDE, 32)
     labels = [shorten(row.label, 44) for row in rows]
-    left, right = (18, width - 18) if narrow else (36 + 7.6 * max(map(len, labels), default=0), width - 200)
+    left, right = 18.0, width - 18.0
+    if not narrow:
+        left = 36 + 7.6 * max(map(len, labels), default=0)
+        right = width - max([200, *(30 + 7.6 * len(row.text) for row in rows)])
     top = 22 if narrow else 30
     bottom = top + height * len(rows)
     canvas = Canvas(width, bottom + 46, title)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from multiwave import design
 from multiwave.design.reviews.result_types import coding_sentences
-from multiwave.report import digits, wording
+from multiwave.report import digits, scope, wording
 from multiwave.report.blocks import Row, Span, Table, Text
 from multiwave.report.findings import Findings
 from multiwave.report.names import Names, are_adjacent
@@ -18,6 +18,8 @@ def designed(found: Findings, *, errors: bool = False) -> Table:
     name, title = found.for_model("coefficients", wording.model_name(found.model.family))
     table = _table(name, title, found, found.estimate, found.naive, found.targets, errors)
     notes = ["The study was designed for the terms in bold."]
+    if found.respecified:
+        notes = ["The terms in bold are the targets of the study as it was last amended."]
     notes += [] if found.naive or found.model.family == "accuracy" else [sentence(found.absent["naive"])]
     return replace(table, notes=[*table.notes, *notes])
 
@@ -26,9 +28,15 @@ def secondary(found: Findings, result: design.SecondaryResult, place: int) -> Ta
     """A saved analysis that has an estimate or a naive one."""
     title = f"Secondary analysis: {result.name}"
     table = _table(f"secondary-{place}", title, found, result.estimate, result.naive, (), False)
+    # It may be what the model was before an amendment.
+    role = (
+        "A secondary analysis steers no wave."
+        if found.respecified
+        else "The sampling was not designed for this analysis."
+    )
     return replace(
         table,
-        notes=[*table.notes, f"The sampling was not designed for this analysis. {saved_when(result)}"],
+        notes=[*table.notes, f"{role} {saved_when(result)}"],
         warnings=[*map(sentence, filter(None, [result.unavailable])), *table.warnings],
     )
 
@@ -92,10 +100,14 @@ def _table(
         cells = [texts.get(term, wording.NO_FIGURE) for _, _, texts in columns]
         rows.append(Row([label, *cells], term in targets, contrast is not None, term))
     notes = [_about_model(first, fit), *_about_terms(names, first, headed)]
+    if omissions := scope.omissions(first.whom, names):
+        notes.append(" ".join(omissions))
     notes += [_about_errors(fit)] if fit and errors else []
     if fit and naive:
-        own = (text for text in naive.warnings if text not in fit.warnings)
-        notes.append(" ".join(text.replace("The estimate of", "The naive estimate of") for text in own))
+        own = [text for text in naive.warnings if text not in fit.warnings]
+        if naive.subjects != fit.subjects:
+            own.append(f"It includes the {count(naive.subjects - fit.subjects, 'subject')} who joined late.")
+        notes.append(" ".join(["Of the naive fit:", *own]))
     headings = ["Term", *(heading for heading, _, _ in columns)]
     return Table(name, title, headings, rows, range(1, len(headings)), notes, names.warnings(first.warnings))
 
@@ -157,7 +169,7 @@ def _about_model(first: design.Estimate, fit: design.Estimate | None) -> Text:
 
 def _about_terms(names: Names, fit: design.Estimate, headed: Container[str]) -> Iterator[Text]:
     unshown = {name: level for name, level in fit.references.items() if name not in headed}
-    sentences = coding_sentences(*names.coding(fit.event, unshown))
+    sentences = coding_sentences(*names.coding(fit, unshown))
     if any(parse_number(level) is not None for level in unshown.values()):
         sentences.append("For two numbers that are not declared as levels, a coefficient is for a step of 1.")
     if fit.family != "accuracy" and any(names.is_interaction(row.term) for row in fit.coefficients):
@@ -172,7 +184,7 @@ def _about_terms(names: Names, fit: design.Estimate, headed: Container[str]) -> 
 
 
 def _about_errors(fit: design.Estimate) -> str:
-    text = "Standard errors (SE) are of the logarithm of the ratio. " * wording.is_ratio(fit.family)
+    text = "Standard errors (SE) are of the logarithm of the ratio. " if wording.is_ratio(fit.family) else ""
     text += "The phase-2 SE is the part that more charts can remove."
     if fit.effective_sample_size is not None:
         text += f" The weights' effective sample size is {count(round(fit.effective_sample_size))}."

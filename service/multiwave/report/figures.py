@@ -1,12 +1,13 @@
 """A study's results as plots."""
 
 import math
+import textwrap
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from multiwave import design
-from multiwave.design.analysis.error_patterns import ErrorPattern, GroupErrors
+from multiwave.design.analysis.error_patterns import ErrorDirection, ErrorPattern, GroupErrors
 from multiwave.design.analysis.proxy_by_truth import BlandAltman
 from multiwave.design.reviews.result_types import Measure, TargetForecast, VariableAgreement
 from multiwave.plots.bars import COLOURS, stacked_svg
@@ -16,6 +17,7 @@ from multiwave.plots.flow import flow_svg
 from multiwave.plots.planes import bland_altman_svg, forecast_svg, scatter_svg
 from multiwave.plots.svg import shorten
 from multiwave.report import digits, wording
+from multiwave.report.agreement import measures
 from multiwave.report.blocks import Plot
 from multiwave.report.findings import Findings
 from multiwave.report.names import Names
@@ -31,18 +33,19 @@ def _fitted(plot: Callable[..., str], *arguments: Any, **options: Any) -> Plot:
 
 def flow(findings: Findings) -> Plot:
     counts = findings.flow
-    excluded, outside = counts.uploaded - counts.erased - counts.cohort, bool(findings.spec.conditions)
-    why = [
-        "excluded for a missing model variable" + "," * outside,
-        *["or as outside the subsets studied"] * outside,
-    ]
-    before = [f"{excluded:,} {why[0]}", *why[1:]] * bool(excluded)
-    before += [f"{counts.erased:,} erased on request"] * bool(counts.erased)
+    before = (
+        textwrap.wrap(f"{counts.excluded:,} excluded, {findings.why_excluded}", 50) if counts.excluded else []
+    )
+    if counts.erased:
+        before.append(f"{counts.erased:,} erased on request")
     after = [f"{counts.unobtainable:,} unobtainable", f"{counts.ineligible:,} ineligible"]
-    after += [f"{counts.pending:,} still to review"] * bool(counts.pending)
-    after += [f"{counts.released:,} not reviewed before their wave closed"] * bool(counts.released)
+    if counts.pending:
+        after.append(f"{counts.pending:,} still to review")
+    if counts.released:
+        after.append(f"{counts.released:,} not reviewed before their wave closed")
+    files = "files" if any(made.kind == "subjects" for made in findings.ledger.amendments) else "file"
     steps = [
-        (f"{counts.uploaded:,} in the cohort file", before),
+        (f"{counts.uploaded:,} in the cohort {files}", before),
         (f"{counts.cohort:,} in the study (phase 1)", [f"{counts.cohort - counts.drawn:,} not selected"]),
         (f"{counts.drawn:,} selected for review (phase 2)", after),
         (f"{counts.validated:,} validated", []),
@@ -134,36 +137,43 @@ def influence(plot: design.InfluencePlot) -> Plot:
     return _fitted(scatter_svg, title, x_name, plot.auxiliary, y_name, plot.influence)
 
 
-def agreement(variable: VariableAgreement, names: Names) -> Plot:
+def agreement(findings: Findings, variable: VariableAgreement) -> Plot:
     rows = []
     shares = all(map(wording.is_share, variable.measures))
-    for label, measure in names.measures(variable):
-        is_share = wording.is_share(measure)
+    for label, measure in measures(findings, variable):
         # Shares and errors have no axis in common, so a mixed list draws the errors alone.
-        points = _points(measure, shares) if is_share == shares else None
+        points = _points(measure, shares) if wording.is_share(measure) == shares else None
         rows.append(Interval(label, points, wording.measured(measure)))
-    title = f"Agreement of the records with the reviews on {names.variable(variable.name)}. "
+    title = f"Agreement of the records with the reviews on {findings.names.variable(variable.name)}. "
     title += "; ".join(f"{row.label}, {row.text}" for row in rows)
     return _fitted(intervals_svg, title, "Per cent" if shares else "Record minus review", rows, ratio=False)
 
 
 def error_pattern(pattern: ErrorPattern, names: Names) -> Plot:
+    """Of all errors together or, if those hide the link, of each direction under a heading."""
     is_rate, rows = pattern.measure == "error_rate", []
-    for group in pattern.groups:
-        name = names.level(pattern.predictor, group.group)
-        label = f"{shorten(name, 24)} ({wording.count(group.reviews, 'review')})"
-        rows.append(
-            Interval(
-                label,
-                _points(group, is_rate),
-                wording.with_interval(group, "percent" if is_rate else "number"),
-            )
-        )
+    panels = [(_direction(pattern.variable, way, names), way.groups) for way in pattern.directions]
+    for heading, groups in panels or [("", pattern.groups)]:
+        if heading:
+            rows.append(Interval(heading, None, "", strong=True))
+        for group in groups:
+            name = names.level(pattern.predictor, group.group)
+            label = f"{shorten(name, 28)} ({wording.count(group.reviews, 'review')})"
+            text = wording.with_interval(group, "percent" if is_rate else "number")
+            rows.append(Interval(label, _points(group, is_rate), text))
     title = f"Errors in {names.variable(pattern.variable)} by {names.variable(pattern.predictor)}. "
-    title += "; ".join(f"{row.label}, {row.text}" for row in rows)
-    return _fitted(
-        intervals_svg, title, "Per cent wrong" if is_rate else "Mean size of error", rows, ratio=False
-    )
+    title += "; ".join(f"{row.label}, {row.text}" if row.text else row.label for row in rows)
+    measure = "Per cent wrong" if is_rate else "Record minus review" if panels else "Mean size of error"
+    return _fitted(intervals_svg, title, measure, rows, ratio=False)
+
+
+def _direction(variable: str, direction: ErrorDirection, names: Names) -> str:
+    if direction.recorded is None:
+        return {"too_high": "Record too high", "too_low": "Record too low", "mean_error": "Mean error"}[
+            direction.way
+        ]
+    found = "another" if direction.found is None else names.level(variable, direction.found)
+    return f"{names.level(variable, direction.recorded)} on record, {found} on review"
 
 
 def _points(figure: Measure | GroupErrors, is_share: bool) -> tuple[float, float, float] | None:

@@ -6,10 +6,13 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import polars as pl
 
 from multiwave import design
-from multiwave.design.cohort.strata import Merger, Parting, Stratum
+from multiwave.design.cohort.model import Accuracy
+from multiwave.design.cohort.strata import Stratum
+from multiwave.design.reviews.scope import reported_targets
 from multiwave.design.spec.study_spec import MAIN
 from multiwave.design.spec.wording import Wording
 from multiwave.design.teamwork.reliability import Reliability, reliability
@@ -87,6 +90,8 @@ class Held(Source):
         corrected: int,
     ) -> None:
         self.ledger, self._cohort, self._frame, self._corrected = ledger, cohort, frame, corrected
+        if ledger.is_amended:
+            warnings = design.upload_warnings(cohort)
         self.upload = Upload(frame.height, frame.columns, warnings, cohort.notes)
 
     def result(self, work: Callable[..., Part], *arguments: Hashable) -> Part:
@@ -101,7 +106,7 @@ class Held(Source):
 
 @dataclass(frozen=True)
 class Flow:
-    """What became of the subjects. `drawn` is the sum of the five counts after it."""
+    """What became of the subjects. `drawn`, of the `cohort`, is the sum of the five counts after it."""
 
     uploaded: int
     erased: int
@@ -112,11 +117,66 @@ class Flow:
     unobtainable: int
     pending: int
     released: int
+    #: Of the unobtainable charts, those that another took the place of.
+    replaced: int
+    #: The reviews that no longer count: of subjects whom an amendment excluded, and of the erased.
+    excluded_reviews: int
+    erased_reviews: int
+
+    @property
+    def excluded(self) -> int:
+        return self.uploaded - self.erased - self.cohort
+
+
+def _flow(ledger: design.Ledger, cohort: design.Cohort) -> Flow:
+    population, erased = cohort.population, ledger.strata.erased
+    drawn = set(population.ids_at(population.members_among(list(ledger.wave_numbers))))
+    statuses = [review.status for subject, review in ledger.reviews.items() if subject in drawn]
+    pending, lost = len(drawn.intersection(ledger.pending)), set(ledger.unobtainable)
+    return Flow(
+        uploaded=len(population.subjects.ids) + len(erased),
+        erased=len(erased),
+        cohort=population.size,
+        drawn=len(drawn),
+        validated=statuses.count("validated"),
+        ineligible=statuses.count("ineligible"),
+        unobtainable=statuses.count("unobtainable"),
+        pending=pending,
+        released=len(drawn) - len(statuses) - pending,
+        replaced=len(drawn & lost & {selection.replaces for selection in ledger.selections}),
+        excluded_reviews=len(ledger.reviews.keys() - drawn - lost),
+        erased_reviews=sum(trace.reviewed_in is not None for trace in erased),
+    )
+
+
+def _modelled(_: design.Ledger, cohort: design.Cohort) -> dict[str, list[str]]:
+    """By validated variable, the levels for which a model of accuracy gives what `agreement` would."""
+    models, found = (
+        [model.corrected or model for model in cohort.population.models.values()],
+        dict[str, list[str]](),
+    )
+    for variable in (v for v in models[0].variables if v.proxy and v.labels):
+        having = [other for other in models if variable in other.uncertain]
+        # Agreement is measured among the subjects of the first model that has the variable.
+        for other in (other for other in having if other.size >= having[0].size):
+            model, values = other.model, other.values
+            if not isinstance(model, Accuracy) or model.outcome.variables != [variable.name]:
+                continue
+            if np.array_equal(model.flag(values), model.outcome(values)):
+                is_case = model.outcome({variable.name: np.array(variable.numbers)})
+                # A level is the case, or the only one that is not.
+                alone = [
+                    variable.label(n)
+                    for n, y in zip(variable.numbers, is_case, strict=True)
+                    if (is_case == y).sum() == 1
+                ]
+                found[variable.name] = [*found.get(variable.name, []), *alone]
+    return {name: levels for name, levels in found.items() if levels}
 
 
 def _targets(_: design.Ledger, cohort: design.Cohort, model: str | None) -> list[str]:
     cohort = cohort.of_model(model)
-    return list((cohort.corrected or cohort).codebook.targets)
+    return reported_targets(cohort.corrected or cohort)
 
 
 def _columns(_: design.Ledger, cohort: design.Cohort) -> list[design.ColumnInUse]:
@@ -130,28 +190,25 @@ class Findings:
     """
 
     def __init__(self, source: Source, model: str | None = None) -> None:
-        self._source, self._ledger = source, source.ledger
+        self._source, self.ledger = source, source.ledger
         self._parts: dict[Hashable, Any] = {}
         self.at = datetime.now(UTC)
         self.absent: dict[str, str] = {}
-        self.spec, self.cohort = self._ledger.spec, source.upload
-        self.variables = self._ledger.codebook.variables
+        self.spec, self.cohort = self.ledger.spec, source.upload
+        self.variables = self.ledger.codebook.variables
         if model not in (None, *self.spec.named_models):
             raise NotFound(f"the study has no model {quote(model)}")
         self.model_name, self.model = model, self.spec.named_models[model or MAIN]
-        self.is_complete, self.is_locked = design.is_finished(self._ledger), self._ledger.locked
-        self.shows_points, changes = source.shows_points, self._ledger.strata.splits
-        self.splits, self.mergers = (sum(isinstance(c, kind) for c in changes) for kind in (Parting, Merger))
-        self.to_complete, self.stopped = len(self._ledger.to_complete), self._ledger.stopped
-        self.replaced = sum(selection.replaces is not None for selection in self._ledger.selections)
-        self.waves = [self._wave_row(wave) for wave in self._ledger.waves]
+        self.is_complete, self.is_locked = design.is_finished(self.ledger), self.ledger.locked
+        self.shows_points, self.stopped = source.shows_points, self.ledger.stopped
+        self.waves = [self._wave_row(wave) for wave in self.ledger.waves]
 
     def _wave_row(self, wave: design.Wave) -> WaveRow:
         drawn_at, completed_at = self._source.times(wave.number)
         return WaveRow(
             **(dict(wave) | {"subject_ids": []}),
             size=len(wave.subject_ids),
-            pending=len(self._ledger.pending) if wave.status == "open" else 0,
+            pending=len(self.ledger.pending) if wave.status == "open" else 0,
             drawn_at=drawn_at,
             completed_at=completed_at,
         )
@@ -231,13 +288,31 @@ class Findings:
     @property
     def rules(self) -> list[Stratum]:
         """Every stratum that the study has had."""
-        strata = self._ledger.strata
+        strata = self.ledger.strata
         versions = (strata.version(number).current for number in range(len(strata.splits) + 1))
         return list({stratum.name: stratum for version in versions for stratum in version}.values())
 
     @property
     def targets(self) -> list[str]:
         return self._result(_targets, self.model_name)
+
+    @property
+    def respecified(self) -> list[design.Amendment]:
+        """The amendments, since sampling began, that may have changed a model or its targets."""
+        return [made for made in self.ledger.amendments if made.kind == "spec" and made.waves]
+
+    @property
+    def why_excluded(self) -> str:
+        missing = self.spec.missing
+        choices = [missing] if isinstance(missing, str) else missing.values()
+        reasons = ["with a missing model variable"] if "exclude" in choices else []
+        if self.spec.conditions:
+            reasons.append("outside the subsets studied")
+        return " or ".join(reasons)
+
+    @property
+    def modelled(self) -> dict[str, list[str]]:
+        return self._result(_modelled)
 
     @property
     def columns(self) -> list[design.ColumnInUse]:
@@ -265,7 +340,7 @@ class Findings:
 
     @property
     def reliability(self) -> Reliability | None:
-        is_doubled = any(reading.kind == "first" for reading in self._ledger.readings)
+        is_doubled = any(reading.kind == "first" for reading in self.ledger.readings)
         return self._result(reliability) if is_doubled else None
 
     @property
@@ -283,8 +358,8 @@ class Findings:
     @property
     def by_wave(self) -> dict[int, design.Estimate]:
         """The estimate as it stood after each wave that has reviews."""
-        numbers = self._ledger.wave_numbers
-        reviewed = sorted({numbers[s] for s, r in self._ledger.reviews.items() if r.status != "unobtainable"})
+        numbers = self.ledger.wave_numbers
+        reviewed = sorted({numbers[s] for s, r in self.ledger.reviews.items() if r.status != "unobtainable"})
         shown = reviewed[::-1][:: -(-len(reviewed) // _MOST_WAVES) or 1][::-1]
         fits = {n: self.estimate if n == reviewed[-1] else self._through(n) for n in shown}
         return {number: fit for number, fit in fits.items() if fit}
@@ -294,17 +369,4 @@ class Findings:
 
     @property
     def flow(self) -> Flow:
-        ledger = self._ledger
-        statuses = [review.status for review in ledger.reviews.values()]
-        drawn, pending = len(ledger.wave_numbers), len(ledger.pending)
-        return Flow(
-            uploaded=self.cohort.subjects + len(ledger.strata.erased),
-            erased=len(ledger.strata.erased),
-            cohort=ledger.strata.subjects,
-            drawn=drawn,
-            validated=statuses.count("validated"),
-            ineligible=statuses.count("ineligible"),
-            unobtainable=statuses.count("unobtainable"),
-            pending=pending,
-            released=drawn - len(statuses) - pending,
-        )
+        return self._result(_flow)

@@ -2,15 +2,15 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 
 from multiwave.design.cohort.strata import Condition, Stratum, rule_name
-from multiwave.design.reviews.result_types import Measure, VariableAgreement
+from multiwave.design.reviews.result_types import Estimate
 from multiwave.design.spec.wording import Wording
 from multiwave.errors import quote
 from multiwave.report.digits import stated
-from multiwave.report.wording import AGREEMENT, count, is_share
+from multiwave.report.wording import AGREEMENT
 from multiwave.spelling import date_text, parse_number
 
 _OWN = {
@@ -19,13 +19,6 @@ _OWN = {
     "review_status": "Eligibility",
 }
 _PLAIN = Wording()
-#: Warnings that come once for each stratum, and what is said in place of many.
-_BY_STRATUM = {
-    r"Stratum .* has no reviews, so .*": "{} strata have no reviews, so each is weighted with a similar one.",
-    r"Stratum .* has only one review, .*": "{} strata have only one review, so their variances are guesses.",
-    r"In stratum .* were unobtainable\. .*": "In {} strata, a fifth or more of the charts were unobtainable. "
-    "Estimates assume that charts go missing at random within a stratum.",
-}
 
 
 class Names:
@@ -33,7 +26,8 @@ class Names:
 
     def __init__(self, wordings: Mapping[str, Wording], strata: Iterable[Stratum] = ()) -> None:
         self._wordings = wordings
-        self._rules = {s.name: s.conditions for s in strata if s.name.endswith(rule_name(s.conditions))}
+        self._strata = list(strata)
+        self._rules = {s.name: s.conditions for s in self._strata if s.name.endswith(rule_name(s.conditions))}
         cuts: dict[str, set[float]] = defaultdict(set)
         for condition in (condition for rule in self._rules.values() for condition in rule):
             cuts[condition.column] |= {c for c in (condition.above, condition.at_most) if c is not None}
@@ -88,32 +82,11 @@ class Names:
             return ""
         return f": {labels[others[0]]} vs {labels[reference]}"
 
-    def coding(self, event: str | None, references: Mapping[str, str]) -> tuple[str | None, dict[str, str]]:
-        """An estimate's `event` and `references`."""
-        name, _, level = (event or "").partition(" is ")
+    def coding(self, fit: Estimate, references: Mapping[str, str]) -> tuple[str | None, dict[str, str]]:
+        """An estimate's `event`, and some of its `references`."""
+        said = [f"{self.variable(name)} is {self.level(name, level)}" for name, level in fit.positive.items()]
         worded = {self.variable(n): self.level(n, reference) for n, reference in references.items()}
-        return f"{self.variable(name)} is {self.level(name, level)}" if level else event, worded
-
-    def compared(self, variable: VariableAgreement) -> str:
-        """What follows a variable's name above its agreement."""
-        level = next((measure.level for measure in variable.measures if measure.level), None)
-        positive = f", with {self.level(variable.name, level)} as positive" if level else ""
-        reviews = count(variable.reviews, "review") + ", with errors in days" * (variable.type == "date")
-        return f" against the records, in {reviews}{positive * (variable.type == 'binary')}"
-
-    def measures(self, variable: VariableAgreement) -> Iterator[tuple[str, Measure]]:
-        """Those worth showing, each with its label."""
-        for measure in variable.measures:
-            label = AGREEMENT[measure.name]
-            if measure.name == "agreement" and not all(map(is_share, variable.measures)):
-                # Two measurements are seldom equal to the last digit, however well they agree.
-                if variable.type == "continuous":
-                    continue
-                label = "Exactly equal"
-            if measure.level is not None and variable.type != "binary":
-                label = measure.name.upper() if measure.name in ("ppv", "npv") else label
-                label += f": {self.level(variable.name, measure.level)}"
-            yield label, measure
+        return ", which the flag says when ".join(said) or fit.event, worded
 
     def stratum(self, name: str) -> str:
         rule = self._rules.get(name, ())
@@ -135,13 +108,18 @@ class Names:
         return f"{self.variable(column)}: {text}"
 
     def warnings(self, warnings: Sequence[str]) -> list[str]:
-        """Each once, with one line in place of three or more that differ only in their stratum."""
-        kept = list(dict.fromkeys(warnings))
-        for pattern, summary in _BY_STRATUM.items():
-            alike = [text for text in kept if re.fullmatch(pattern, text, re.DOTALL)]
-            if len(alike) > 2:
-                kept[kept.index(alike[0])] = summary.format(len(alike))
-                kept = [text for text in kept if text not in alike]
+        """Each once. Of three or more that differ only in strata and counts, the first speaks for all."""
+        quoted, alike = [quote(stratum.name) for stratum in self._strata], defaultdict(list)
+        for text in dict.fromkeys(warnings):
+            bare = text
+            for name in quoted:
+                bare = bare.replace(name, "")
+            alike[text if bare == text else re.sub(r"[\d,]", "", bare)].append(text)
+        kept = []
+        for texts in alike.values():
+            kept += (
+                [f"{texts[0]} In all, {len(texts)} strata have such a warning."] if len(texts) > 2 else texts
+            )
         for name in self._rules:
             kept = [text.replace(quote(name), f"“{self.stratum(name)}”") for text in kept]
         return kept

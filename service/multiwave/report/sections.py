@@ -7,10 +7,11 @@ from itertools import groupby
 
 from multiwave._version import __version__
 from multiwave.design.teamwork.reliability import Reliability
-from multiwave.report import coefficients, figures, tables, wording
+from multiwave.report import coefficients, figures, scope, tables, wording
+from multiwave.report.agreement import agreement_notes, heading
 from multiwave.report.blocks import Block, Cautions, Document, Figure, Heading, Paragraph, Span, Table
 from multiwave.report.findings import Findings
-from multiwave.report.methods import methods
+from multiwave.report.methods.paragraph import methods
 from multiwave.report.names import Names
 from multiwave.report.wording import count, listed, number, sentence
 
@@ -21,7 +22,7 @@ def document(found: Findings, blocks: list[Block]) -> Document:
     elif found.is_complete:
         state = "The review is complete. The data are not locked."
     else:
-        reviewed = count(found.flow.validated + found.flow.ineligible)
+        reviewed = count(found.ledger.reviewed)
         state = f"Interim: {reviewed} of {count(found.spec.budget, 'chart')} reviewed."
     footer: list[str | Span] = [f"Multiwave {__version__}."]
     if found.cohort.digest:
@@ -50,20 +51,30 @@ def _manuscript(found: Findings) -> Iterator[Block]:
     yield Cautions(names.warnings([text for text in found.cohort.warnings if text not in said]))
     yield from [Heading("References", 2)] * bool(references)
     yield from (Paragraph(reference, "hint") for reference in references)
-    yield from (Heading("Subjects"), Figure("flow", "Flow of subjects", figures.flow(found)))
+    yield from (Heading("Subjects"), _flow(found))
     for model in models:
         if described := model.characteristics:
             yield tables.characteristics(model, described)
     if found.agreement and any(variable.measures for variable in found.agreement.variables):
         yield Heading("The records against the reviews")
         yield from proxy_by_truth(found)
-        yield tables.agreement(found.agreement, names)
+        yield tables.agreement(found, found.agreement)
     if fitted := [model for model in models if model.estimate or model.naive]:
         yield Heading("Models" if found.further else "Model")
         yield from map(coefficients.designed, fitted)
     yield from [Heading("Secondary analyses")] * bool(found.secondary)
     for place in range(1, len(found.secondary) + 1):
         yield from secondary(found, place)
+
+
+def _flow(found: Findings) -> Figure:
+    flow, notes = found.flow, []
+    if gone := flow.excluded_reviews + flow.erased_reviews:
+        notes.append(f"Those excluded or erased include {count(gone)} whose charts had been reviewed.")
+    if found.estimate and found.estimate.left_out:
+        late = count(found.estimate.left_out)
+        notes.append(f"Those in the study include {late} who joined late, and whom the estimates leave out.")
+    return Figure("flow", "Flow of subjects", figures.flow(found), notes)
 
 
 def _summary(found: Findings) -> Iterator[Block]:
@@ -98,7 +109,8 @@ def _supplement(found: Findings) -> Iterator[Block]:
         yield tables.strata(found)
     if found.estimate and (forecast := found.forecast):
         yield Heading("What further charts would buy", 2)
-        for place, target in enumerate(forecast.targets, 1):
+        unknown = {row.term for row in found.estimate.coefficients if row.unavailable}
+        for place, target in enumerate((t for t in forecast.targets if t.term not in unknown), 1):
             errors = (
                 f": SE {number(target.se_now)} now, and {number(target.se_floor)} with every chart reviewed"
             )
@@ -120,7 +132,7 @@ def secondary(found: Findings, place: int) -> Iterator[Block]:
 def proxy_by_truth(found: Findings) -> Iterator[Block]:
     if compared := found.proxy_by_truth:
         for place, crossed in enumerate(compared.tables, 1):
-            yield tables.proxy_by_truth(crossed, place, found.names, compared.warnings)
+            yield tables.proxy_by_truth(found, crossed, place, compared.warnings)
         yield from bland_altman(found, points=False)
 
 
@@ -137,14 +149,16 @@ def bland_altman(found: Findings, *, points: bool) -> Iterator[Figure]:
         else:
             note = "The squares and bars, for equal groups of charts, and the dashed lines, for all, are"
         note += (
-            " the mean difference and the 95% limits of agreement, weighted to the cohort, from "
+            " the mean difference and the 95% limits of agreement, from "
             f"{count(measured.overall.reviews, 'review')}."
         )
         name, plot = (
-            f"bland-altman-{'points-' * points}{place}",
+            f"bland-altman-{'points-' if points else ''}{place}",
             figures.bland_altman(found, measured, points),
         )
-        yield Figure(name, title, plot, [note], names.warnings(compared.warnings))
+        yield Figure(
+            name, title, plot, [note, scope.weighted(measured.whom, names)], names.warnings(compared.warnings)
+        )
 
 
 def by_wave(found: Findings, most: int | None = None) -> Iterator[Block]:
@@ -155,19 +169,15 @@ def by_wave(found: Findings, most: int | None = None) -> Iterator[Block]:
 
 
 def agreement(found: Findings) -> Iterator[Block]:
-    names = found.names
     for place, variable in enumerate(found.agreement.variables if found.agreement else [], 1):
+        name = found.names.variable(variable.name)
         if variable.measures:
-            title: list[str | Span] = [
-                names.with_unit(variable.name),
-                Span(names.compared(variable), "muted"),
-            ]
-            yield Figure(f"agreement-{place}", title, figures.agreement(variable, names))
+            plot, notes = figures.agreement(found, variable), agreement_notes(found, [variable])
+            yield Figure(f"agreement-{place}", heading(found, variable), plot, notes)
+        elif variable.proxy:
+            yield Paragraph(f"No chart has {name} both on record and from a review.", "muted")
         else:
-            yield Paragraph(
-                f"{names.variable(variable.name)} has nothing on record to compare with.", "muted"
-            )
-    yield Paragraph(wording.WEIGHTED, "hint")
+            yield Paragraph(f"{name} has nothing on record to compare with.", "muted")
 
 
 def reliability(twice: Reliability, names: Names) -> Iterator[Block]:
@@ -200,7 +210,10 @@ def error_patterns(found: Findings) -> Iterator[Block]:
     for place, pattern in enumerate((pattern for pattern in learnt.patterns if pattern.matters), 1):
         by = Span(f" by {names.variable(pattern.predictor)}", "muted")
         title: list[str | Span] = [f"Errors in {names.variable(pattern.variable)}", by]
-        yield Figure(f"errors-{place}", title, figures.error_pattern(pattern, names))
+        notes = [scope.weighted(pattern.whom, names)]
+        if any(direction.recorded for direction in pattern.directions):
+            notes.insert(0, "Each rate is among the subjects who have that level on record.")
+        yield Figure(f"errors-{place}", title, figures.error_pattern(pattern, names), notes)
     unlinked = sorted((p.variable, p.predictor) for p in learnt.patterns if not p.matters)
     for variable, pairs in groupby(unlinked, lambda pair: pair[0]):
         others = listed([names.variable(predictor) for _, predictor in pairs])
@@ -208,8 +221,8 @@ def error_patterns(found: Findings) -> Iterator[Block]:
             f"So far, errors in {names.variable(variable)} show no clear link with {others}.", "muted"
         )
     yield Paragraph(
-        "Figures are weighted to the whole cohort. Each predictor is taken on its own, so one may "
-        "stand in for another."
+        "Each direction of error is tested. Each predictor is taken on its own, so one may stand in for "
+        "another."
         if learnt.patterns
         else "A study that has predictors, such as the clinic or the year, also shows its errors by "
         "each of them.",

@@ -7,7 +7,8 @@ from multiwave import design
 from multiwave.design.analysis.characteristics import MOST_LEVELS, Characteristic, Summary
 from multiwave.design.analysis.proxy_by_truth import CrossTable
 from multiwave.design.teamwork.reliability import Reliability
-from multiwave.report import digits, wording
+from multiwave.report import digits, scope, wording
+from multiwave.report.agreement import agreement_notes, heading, measures
 from multiwave.report.blocks import Row, Span, Table, Text
 from multiwave.report.findings import Findings
 from multiwave.report.names import Names
@@ -15,16 +16,25 @@ from multiwave.report.wording import NO_FIGURE, count, day, listed, number, perc
 
 #: With more levels than this, a cross-table is too wide for a page, and its cells are listed.
 _MOST_ACROSS = 6
+_WEIGHTED_COUNTS = (
+    "The weighted figures allow for each chart's chance of review. They are estimates, and each is rounded "
+    "by itself."
+)
 
 
 def characteristics(found: Findings, described: design.Characteristics) -> Table:
     names = found.names
     whom = "subset" if described.subset_is_validated else count(described.subjects, "subject")
     name, title = found.for_model("characteristics", f"Characteristics of the {whom}")
-    headings = ["Characteristic", "Naive (on record)", *["Corrected", "95% CI"] * bool(described.reviewed)]
+    headings = ["Characteristic", "Naive (on record)"]
+    if described.reviewed:
+        headings += ["Corrected", "95% CI"]
+    # A model of accuracy gives the prevalence itself, and a report has only one.
+    outcome = found.model.parsed.responses[-1].variables if found.model.family == "accuracy" else []
+    variables = [variable for variable in described.variables if variable.name not in outcome]
     rows = [
         Row(row.cells[: len(headings)], indented=row.indented)
-        for variable in described.variables
+        for variable in variables
         for row in _characteristic(variable, names)
     ]
     notes = [
@@ -34,16 +44,21 @@ def characteristics(found: Findings, described: design.Characteristics) -> Table
     if described.subsets:
         notes.append(f"The subjects are those with {listed(described.subsets)}.")
     if described.subset_is_validated:
-        estimated = f" The reviews put about {described.subjects:,} in it." * bool(described.reviewed)
-        notes.append(f"Naive figures are of those whom the records put in that subset.{estimated}")
+        notes.append("Naive figures are of those whom the records put in that subset.")
+        if described.reviewed:
+            notes.append(f"The reviews put about {described.subjects:,} in it.")
     if described.reviewed:
-        checked = listed([names.variable(v.name) for v in described.variables if v.validated])
+        checked = listed([names.variable(v.name) for v in variables if v.validated])
         notes.append(
             f"Corrected figures are estimated from {count(described.reviewed, 'review')}"
-            + f", which established {checked}" * bool(checked)
-            + ", and leave out subjects who would be found ineligible" * bool(described.ineligible)
+            + (f", which established {checked}" if checked else "")
             + ". A confidence interval (CI) is for this cohort's % or mean, so an exact figure has none."
         )
+    if described.ineligible and described.whom is None:
+        notes.append("They leave out subjects who would be found ineligible.")
+    notes += scope.omissions(described.whom, names)
+    if outcome:
+        notes.append("The share of true cases is in the table of accuracy.")
     if described.omitted:
         notes.append(
             f"Dates, and factors of over {MOST_LEVELS} levels, are not shown: "
@@ -80,7 +95,9 @@ def _means(row: Summary) -> list[str]:
     return [*(NO_FIGURE if m is None else f"{number(m, width)} ({number(sd)})" for m, sd in pairs), limits]
 
 
-def proxy_by_truth(crossed: CrossTable, place: int, names: Names, warnings: Sequence[str]) -> Table:
+def proxy_by_truth(found: Findings, crossed: CrossTable, place: int, warnings: Sequence[str]) -> Table:
+    # Its weighted counts would give a second sensitivity, beside the raked one of a model of accuracy.
+    names, is_weighted = found.names, len(crossed.levels) > 2 or crossed.name not in found.modelled
     levels = [names.level(crossed.name, level) for level in crossed.levels]
     recorded, rows = [*levels, "No value"], list[Row]()
     if len(levels) > _MOST_ACROSS:
@@ -95,35 +112,30 @@ def proxy_by_truth(crossed: CrossTable, place: int, names: Names, warnings: Sequ
         headings = ["On record", *(f"On review: {level}" for level in levels), "Total"]
         numeric = range(1, len(headings))
         panels: dict[str, Sequence[Sequence[float]]] = {"Charts reviewed": crossed.charts}
-        panels["Weighted to the cohort"] = crossed.weighted
+        if is_weighted:
+            panels["Weighted to the cohort"] = crossed.weighted
         for panel, counts in panels.items():
             totals = [sum(column) for column in zip(*counts, strict=True)]
             rows.append(Row([panel]))
             for record, line in [*zip(recorded, counts, strict=False), ("Total", totals)]:
                 rows.append(Row([record, *(count(round(n)) for n in [*line, sum(line)])], indented=True))
-    note = (
-        "The weighted figures allow for each chart's chance of review, and so describe the cohort's eligible "
-        "subjects. They are estimates, and each is rounded by itself."
-    )
+    note = "These counts are not weighted. The table of accuracy allows for each chart's chance of review."
+    if is_weighted:
+        note = " ".join([_WEIGHTED_COUNTS, *scope.omissions(crossed.whom, names)])
+        if crossed.whom and crossed.whom.subsets:
+            note = f"The subjects are those with {listed(crossed.whom.subsets)}. {note}"
     title = f"{names.variable(crossed.name)} on record, by what the reviews found"
     return Table(f"proxy-by-truth-{place}", title, headings, rows, numeric, [note], names.warnings(warnings))
 
 
-def agreement(measured: design.Agreement, names: Names) -> Table:
-    rows = []
-    for variable in (variable for variable in measured.variables if variable.measures):
-        rows.append(Row([[names.with_unit(variable.name), Span(names.compared(variable), "muted")]]))
-        for label, measure in names.measures(variable):
-            rows.append(Row([label, wording.measured(measure)], indented=True))
-    notes = [
-        wording.WEIGHTED
-        + " An error is the record minus the review."
-        * any(
-            not wording.is_share(measure) for variable in measured.variables for measure in variable.measures
-        )
-    ]
+def agreement(found: Findings, measured: design.Agreement) -> Table:
+    rows, variables = [], [variable for variable in measured.variables if variable.measures]
+    for variable in variables:
+        rows.append(Row([heading(found, variable)]))
+        rows += [Row([label, wording.measured(m)], indented=True) for label, m in measures(found, variable)]
     title, headings = "Agreement of the records with the reviews", ["Measure", "Estimate (95% CI)"]
-    return Table("agreement", title, headings, rows, [1], notes, names.warnings(measured.warnings))
+    warnings = found.names.warnings(measured.warnings)
+    return Table("agreement", title, headings, rows, [1], agreement_notes(found, variables), warnings)
 
 
 def reliability(twice: Reliability, names: Names) -> Table:
@@ -142,6 +154,10 @@ def reliability(twice: Reliability, names: Names) -> Table:
         "These are of the two reviews as they were made, before adjudication, and are not weighted to the "
         "cohort."
     )
+    if any(row.measure == "icc" for row in twice.variables):
+        note += " A correlation's interval cannot allow for slips or extremes that these charts do not show."
+    for row in (row for row in twice.variables if row.unavailable):
+        note += f" {names.variable(row.name)} has no estimate, as {row.unavailable}."
     headings = ["Variable", "Agreed", "Measure", "Estimate (95% CI)"]
     return Table("reliability", "Agreement between reviewers", headings, rows, [1, 3], [note], twice.warnings)
 
@@ -197,11 +213,16 @@ def waves(drawn: Sequence[Any], strategies: bool = True) -> Table:
     def finished(wave: Any) -> str:
         if wave.status == "open":
             return f"Open, {count(wave.pending)} to review" if wave.pending else "Open, in double review"
-        return (day(wave.completed_at) if wave.completed_at else "Yes") + ", closed early" * wave.closed_early
+        when = day(wave.completed_at) if wave.completed_at else "Yes"
+        return f"{when}, closed early" if wave.closed_early else when
+
+    def charts(wave: Any) -> str:
+        drawn = wording.selected(wave)
+        return f"{count(wave.size)} of {count(drawn)}" if drawn > wave.size else count(wave.size)
 
     cells = {"Wave": [f"Wave {wave.number}" for wave in drawn]}
     cells |= {"Strategy": [wording.strategy(wave.strategy) for wave in drawn]} if strategies else {}
-    cells["Charts"] = [count(wave.size) for wave in drawn]
+    cells["Charts"] = [charts(wave) for wave in drawn]
     cells |= {"Drawn": [day(wave.drawn_at) for wave in drawn]} if all(w.drawn_at for w in drawn) else {}
     cells["Finished"] = [finished(wave) for wave in drawn]
     rows = [Row(row) for row in zip(*cells.values(), strict=True)]

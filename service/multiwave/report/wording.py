@@ -59,7 +59,6 @@ AGREEMENT = {
     "sd_error": "SD of the error",
 }
 RELIABILITY = {"kappa": "Cohen's kappa", "icc": "Intraclass correlation"}
-WEIGHTED = "Weighted by the design, so these describe the whole cohort and not only the charts reviewed."
 NO_ESTIMATE = "No estimate"
 _ZONE: ContextVar[tzinfo] = ContextVar("zone", default=UTC)
 
@@ -146,6 +145,11 @@ def span(column: design.ColumnInUse) -> str:
 
 def strategy(name: str) -> str:
     return (STRATEGIES | _OTHER_WAYS).get(name, name)
+
+
+def selected(wave: design.Wave) -> int:
+    """The charts that were drawn for a wave, some of which may since have left its list."""
+    return sum(row.n for row in wave.allocation)
 
 
 def count(value: int | None, noun: str = "", plural: str = "") -> str:

@@ -21,7 +21,8 @@ def count_interval(hits: Flags, weights: Floats, total: float, variance: float) 
     """
     from statsmodels.stats.proportion import proportion_confint
 
-    seen, unseen, others = int(hits.sum()), max(total - len(hits), 0), weights - 1
+    # Where samples are combined, a weight may be below 1. Such a review stands for nobody else.
+    seen, unseen, others = int(hits.sum()), max(total - len(hits), 0), (weights - 1).clip(0)
     if others.sum() < 1e-9:
         return Interval(seen + unseen / 2, seen, seen + unseen)
     share, size = others @ hits / others.sum(), others.sum() ** 2 / (weights @ others)

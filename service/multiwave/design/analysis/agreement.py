@@ -1,5 +1,6 @@
 """How well each proxy matches the reviews."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -11,11 +12,15 @@ from multiwave.design.cohort.codebook import Variable
 from multiwave.design.cohort.cohort import Cohort
 from multiwave.design.cohort.doubts import doubts
 from multiwave.design.reviews.ledger import Ledger
-from multiwave.design.reviews.result_types import Agreement, Measure, VariableAgreement
+from multiwave.design.reviews.result_types import Agreement, Measure, VariableAgreement, Whom
 from multiwave.design.reviews.sample import Sample, analysed_sample
-from multiwave.errors import Conflict
+from multiwave.design.reviews.scope import unknowable, whom
+from multiwave.errors import Conflict, quote
 from multiwave.stats.arrays import Flags, Floats
 from multiwave.stats.proportions import Interval, count_interval, share_interval
+
+#: From this share of subjects with no value on record, figures that leave them out come with a warning.
+_MANY_BLANK = 0.05
 
 
 def agreement(ledger: Ledger, cohort: Cohort) -> Agreement:
@@ -26,18 +31,34 @@ def agreement(ledger: Ledger, cohort: Cohort) -> Agreement:
         truth[sample.eligible] = sample.truth[variable.name]
         proxy = sample.cohort.columns[variable.proxy][sample.rows] if variable.proxy else truth * np.nan
         both = ~np.isnan(truth + proxy)
+        described = whom(sample, not_documented(ledger, sample), variable)
         variables.append(
             VariableAgreement(
                 name=variable.name,
                 proxy=variable.proxy,
                 type=variable.kind,
                 reviews=int(both.sum()),
-                not_documented=not_documented(ledger, sample),
+                not_documented=described.not_documented,
+                whom=described,
                 measures=_measures(sample, variable, truth, proxy, both) if both.any() else [],
+                among_all=_among_all(sample, variable, truth) if described.no_value and both.any() else [],
             )
         )
-        warnings = warnings + sample_warnings(ledger, sample)
+        warnings = [*warnings, *_warnings(variables[-1], described), *sample_warnings(ledger, sample)]
     return Agreement(variables=variables, warnings=list(dict.fromkeys(warnings)))
+
+
+def _warnings(found: VariableAgreement, described: Whom) -> Iterator[str]:
+    if (share := described.no_value / described.subjects) >= _MANY_BLANK:
+        yield (
+            f"The agreement of {quote(found.proxy)} leaves out the {described.no_value:,} subjects "
+            f"({100 * share:.3g}%) for whom it has no value."
+        )
+    if found.type == "binary":
+        absent = [measure for measure in found.measures if measure.unavailable]
+        for cause in dict.fromkeys(measure.unavailable for measure in absent):
+            names = ", ".join(measure.name for measure in absent if measure.unavailable == cause)
+            yield f"As {cause}, these cannot be known of {quote(found.proxy)}: {names}."
 
 
 def by_variable(ledger: Ledger, cohort: Cohort) -> list[tuple[Variable, Sample]]:
@@ -55,31 +76,73 @@ def by_variable(ledger: Ledger, cohort: Cohort) -> list[tuple[Variable, Sample]]
 def _measures(sample: Sample, variable: Variable, truth: Floats, proxy: Floats, both: Flags) -> list[Measure]:
     everyone = sample.cohort.columns[variable.proxy or ""]
     known = Group(sample, ~np.isnan(everyone))
-    measures = [Measure(name="agreement", **known.proportion(truth == proxy, both))]
+    equal = known.proportion(truth == proxy, both)
     if variable.labels is None:
-        mean, variance = domain_mean(sample, proxy - truth, both)
-        spread, spread_variance = domain_mean(sample, (proxy - truth - mean) ** 2, both)
-        margin, sd = Z95 * variance**0.5, spread**0.5
-        # The interval of an SD is made on the log scale, to keep it positive.
-        ratio = np.exp(Z95 * spread_variance**0.5 / (2 * spread)) if spread > 0 else 1.0
-        return [
-            Measure(name="mean_error", estimate=mean, ci_low=mean - margin, ci_high=mean + margin),
-            Measure(name="sd_error", estimate=sd, ci_low=sd / ratio, ci_high=sd * ratio),
-            *measures,
-        ]
-    for number in [variable.event] if len(variable.numbers) == 2 else variable.numbers:
-        level, cases, others = variable.label(number), both & (truth == number), both & (truth != number)
-        flagged, rest = (
-            Group(sample, everyone == number),
-            Group(sample, known.members & (everyone != number)),
-        )
-        measures += [
-            Measure(name="sensitivity", level=level, **flagged.share_of(cases, rest)),
-            Measure(name="specificity", level=level, **rest.share_of(others, flagged)),
-            Measure(name="ppv", level=level, **flagged.proportion(cases, both)),
-            Measure(name="npv", level=level, **rest.proportion(others, both)),
-        ]
+        return [*error_measures(sample, proxy - truth, both), Measure(name="agreement", **equal)]
+    measures, of_all = list[Measure](), dict[str, str]()
+    for number in _positives(variable):
+        cases, others = both & (truth == number), both & (truth != number)
+        flagged, rest = Group(sample, everyone == number), Group(sample, known.members & (everyone != number))
+        figures = {
+            "sensitivity": flagged.share_of(cases, rest) or {"unavailable": "no review found a case"},
+            "specificity": rest.share_of(others, flagged) or {"unavailable": "every review found a case"},
+            "ppv": flagged.proportion(cases, both),
+            "npv": rest.proportion(others, both),
+        }
+        causes = unknowable(sample, flagged.members, rest.members, both)
+        measures += [_measure(name, variable.label(number), figures[name], causes) for name in figures]
+        of_all |= causes
+    return [_measure("agreement", None, equal, of_all), *measures]
+
+
+def _positives(variable: Variable) -> list[float]:
+    """The levels that count as positive, in turn."""
+    return [variable.event] if len(variable.numbers) == 2 else variable.numbers
+
+
+def _measure(name: str, level: str | None, figures: dict[str, Any], causes: dict[str, str]) -> Measure:
+    shown = {"unavailable": causes[name]} if name in causes else figures
+    return Measure.model_validate({"name": name, "level": level, **shown})
+
+
+def _among_all(sample: Sample, variable: Variable, truth: Floats) -> list[Measure]:
+    """Sensitivities in which a case with no value on record is one that the records missed."""
+    measures = []
+    for number in _positives(variable):
+        flagged = sample.cohort.columns[variable.proxy or ""] == number
+        figures = Group(sample, flagged).share_of(truth == number, Group(sample, ~flagged))
+        figures = figures or {"unavailable": "no review found a case"}
+        causes = unknowable(sample, flagged, ~flagged, sample.eligible)
+        measures.append(_measure("sensitivity", variable.label(number), figures, causes))
     return measures
+
+
+def error_measures(sample: Sample, errors: Floats, among: Flags) -> list[Measure]:
+    """Their mean, with a t interval, and their SD, with a chi-squared one.
+
+    Where most records are exact, a few reviews hold all the variance, so both intervals take their degrees
+    of freedom from those (Satterthwaite, 1946). On the side of the long tail, where the errors not yet seen
+    lie, the mean's has half as many. With no spread among the reviews of a sample, there is nothing to scale
+    an interval by, and it has none.
+    """
+    from scipy.special import chdtri, stdtrit
+
+    mean, variance = domain_mean(sample, errors, among)
+    spread, spread_variance = domain_mean(sample, (errors - mean) ** 2, among)
+    centre, sd = Measure(name="mean_error", estimate=mean), Measure(name="sd_error", estimate=spread**0.5)
+    unreviewed = sample.variance_factors()[among]
+    if not unreviewed.any():
+        centre.ci_low, centre.ci_high, sd.ci_low, sd.ci_high = mean, mean, sd.estimate, sd.estimate
+    elif np.ptp(errors[among]) > 1e-9 * abs(mean) and variance > 0:
+        terms = unreviewed * (errors[among] - mean) ** 2
+        holding = terms.sum() ** 2 / (terms @ terms)
+        t, t_of_tail = stdtrit([2 * holding, holding], 0.975).tolist()
+        below, above = (t, t_of_tail) if terms @ (errors[among] - mean) > 0 else (t_of_tail, t)
+        centre.ci_low, centre.ci_high = mean - below * variance**0.5, mean + above * variance**0.5
+        # The SE of the squares is itself a guess, so it is widened as the mean's is.
+        df = max(2 / max(spread_variance / spread**2 * (t / Z95) ** 2, 1e-9), 1)
+        sd.ci_low, sd.ci_high = (float(spread * df / chdtri(df, tail)) ** 0.5 for tail in (0.025, 0.975))
+    return [centre, sd]
 
 
 def domain_mean(sample: Sample, values: Floats, among: Flags) -> tuple[float, float]:

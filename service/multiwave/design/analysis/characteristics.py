@@ -14,14 +14,16 @@ import numpy as np
 from pydantic import BaseModel, Field
 
 from multiwave.design.analysis.calibration import REVIEWS_PER_AUXILIARY, Calibration
-from multiwave.design.analysis.checks import require_reviews, sample_warnings
+from multiwave.design.analysis.checks import not_documented, require_reviews, sample_warnings
 from multiwave.design.analysis.intervals import Z95
 from multiwave.design.analysis.variance import Fitted, fit_sample
 from multiwave.design.cohort.codebook import Coding
 from multiwave.design.cohort.cohort import Cohort
 from multiwave.design.imputation.guard import Guard
 from multiwave.design.reviews.ledger import Ledger
+from multiwave.design.reviews.result_types import Whom
 from multiwave.design.reviews.sample import Sample, analysed_sample
+from multiwave.design.reviews.scope import whom
 from multiwave.errors import Conflict
 from multiwave.stats.arrays import Flags, Floats
 from multiwave.stats.raking import rake
@@ -66,6 +68,7 @@ class Characteristics(BaseModel):
     )
     reviewed: int
     ineligible: int = Field(description="Reviews whose subjects the corrected figures leave out.")
+    whom: Whom | None = Field(None, description="Of the corrected figures.")
     variables: list[Characteristic]
     omitted: list[str] = Field(description=f"Dates, and factors of more than {MOST_LEVELS} levels.")
     warnings: list[str]
@@ -111,6 +114,7 @@ def characteristics(ledger: Ledger, cohort: Cohort, model: str | None = None) ->
         subset_is_validated=bool(cohort.formula.conditions),
         reviewed=len(fitted.sample) if fitted else 0,
         ineligible=int((~fitted.sample.eligible).sum()) if fitted else 0,
+        whom=whom(fitted.sample, not_documented(ledger, fitted.sample)) if fitted else None,
         variables=variables,
         omitted=omitted,
         warnings=sample_warnings(ledger, fitted.sample) if fitted else [],

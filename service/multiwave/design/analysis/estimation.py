@@ -1,5 +1,7 @@
 """The naive, IPW and raked estimates, with two-phase standard errors."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from multiwave import memory
@@ -23,10 +25,12 @@ from multiwave.design.analysis.intervals import as_shares, wald
 from multiwave.design.analysis.variance import estimable, fit_sample
 from multiwave.design.cohort.cohort import Cohort
 from multiwave.design.cohort.doubts import doubts
+from multiwave.design.cohort.model import Accuracy, Model
 from multiwave.design.imputation.workload import fit_bytes
 from multiwave.design.reviews.ledger import Ledger
-from multiwave.design.reviews.result_types import Auxiliary, Coefficient, Estimate, Estimator, Variance
+from multiwave.design.reviews.result_types import Auxiliary, Coefficient, Estimate, Estimator, Variance, Whom
 from multiwave.design.reviews.sample import Sample, analysed_sample, sample_of
+from multiwave.design.reviews.scope import reported_targets, unknowable_terms, whom
 from multiwave.design.spec.study_spec import require_choice
 from multiwave.errors import Conflict, quote
 from multiwave.stats.arrays import Floats
@@ -73,10 +77,12 @@ def estimate_from(
         fit, first, second = fitted.fit, fitted.floor, fitted.phase_two_covariance
         warnings = calibration.warnings + sample_warnings(ledger, sample)
     terms, allowed = cohort.model.terms, allowances(cohort, np.eye(len(fit.beta)))
-    coefficients, absent = _coefficients(cohort, fit, first.diagonal(), second.diagonal(), allowed)
+    unknown, described = unknowable_terms(sample), whom(sample, not_documented(ledger, sample))
+    coefficients, absent = _coefficients(cohort, fit, first.diagonal(), second.diagonal(), allowed, unknown)
+    absent = [*_unknown(unknown), *_abstentions(cohort.model, described), *absent]
     if fitted and cohort.model.family == "accuracy":
         coefficients = as_shares(fitted, coefficients, allowed)
-    absent += few_clusters(dict(zip(terms, allowed, strict=True)))
+    absent += few_clusters({t: a for t, a in zip(terms, allowed, strict=True) if t not in unknown})
     exists = np.array([coefficient.estimate is not None for coefficient in coefficients])
     # The few reviews of an open wave would fail every check, and are marked as provisional anyway.
     checked = (
@@ -90,19 +96,21 @@ def estimate_from(
         variance=variance,
         family=cohort.model.family,
         formula=cohort.spec.model.formula,
-        targets=list(cohort.codebook.targets),
+        targets=reported_targets(cohort),
         model=cohort.name,
         subsets=cohort.subsets,
         subjects=cohort.size,
         in_subset=fitted.weights[sample.usable].sum() if fitted and cohort.formula.conditions else None,
         clusters=cluster_count(cohort),
-        not_documented=not_documented(ledger, sample),
+        not_documented=described.not_documented,
         left_out=sample.left_out,
+        whom=described,
         reviewed=len(sample),
         provisional=provisional,
         coefficients=coefficients,
         covariance=np.where(np.outer(exists, exists), first + second, np.array(None)).tolist(),
         event=cohort.model.event,
+        positive=_positive(cohort.model),
         references=cohort.model.references,
         fixed=cohort.codebook.fixed,
         effective_sample_size=effective_size(fitted.weights) if fitted else None,
@@ -139,21 +147,51 @@ def _naive(cohort: Cohort) -> tuple[Fit, Floats, Floats, list[str]]:
 
 
 def _coefficients(
-    cohort: Cohort, fit: Fit, first: Floats, second: Floats, allowed: list[Allowance]
+    cohort: Cohort, fit: Fit, first: Floats, second: Floats, allowed: list[Allowance], unknown: dict[str, str]
 ) -> tuple[list[Coefficient], list[str]]:
-    coefficients, warnings = [], []
-    variances, exists = first + second, estimable(fit)
+    coefficients, warnings, exists = [], [], estimable(fit) & np.isfinite(first + second)
     for j, term in enumerate(cohort.model.terms):
-        if exists[j] and np.isfinite(variances[j]):
+        if term in unknown:
+            coefficients.append(Coefficient(term=term, unavailable=unknown[term]))
+        elif exists[j]:
             coefficients.append(wald(term, fit.beta[j], first[j], second[j], allowed[j]))
-            continue
-        cause = (
-            "it separates the outcomes in these records"
-            if fit.diverged[j]
-            else "no review counts towards it"
-            if cohort.model.family == "accuracy"
-            else "these records leave it constant, or the same as other terms"
-        )
-        coefficients.append(Coefficient(term=term))
-        warnings.append(f"The estimate of {term} does not exist: {cause}.")
+        else:
+            coefficients.append(Coefficient(term=term))
+            warnings.append(
+                f"The estimate of {term} does not exist: {_cause(cohort.model, fit.diverged[j])}."
+            )
     return coefficients, warnings
+
+
+def _cause(model: Model, diverged: bool) -> str:
+    if diverged:
+        return "it separates the outcomes in these records"
+    if model.family == "accuracy":
+        return "no review counts towards it"
+    return "these records leave it constant, or the same as other terms"
+
+
+def _unknown(causes: dict[str, str]) -> Iterator[str]:
+    for cause in dict.fromkeys(causes.values()):
+        measures = dict.fromkeys(term.partition(":")[0] for term in causes if causes[term] == cause)
+        yield f"As {cause}, these cannot be known: {', '.join(measures)}."
+
+
+def _abstentions(model: Model, described: Whom) -> list[str]:
+    """A flag looks better than it is if the subjects on whom it gave no verdict are excluded."""
+    if not isinstance(model, Accuracy) or set(model.flag.variables).isdisjoint(described.must_have):
+        return []
+    if described.subsets or not described.excluded:
+        return []
+    share = described.excluded / (described.excluded + described.subjects + described.left_out)
+    return [
+        f"The measures leave out the {described.excluded:,} subjects ({100 * share:.3g}%) with no value of "
+        f"{' or '.join(map(quote, described.must_have))}, so cases among them do not count as missed."
+    ]
+
+
+def _positive(model: Model) -> dict[str, str]:
+    levels = {model.outcome.name: model.event_level}
+    if isinstance(model, Accuracy):
+        levels[model.flag.name] = model.flag_level
+    return {name: level for name, level in levels.items() if level is not None}

@@ -7,12 +7,14 @@ import numpy as np
 from pydantic import BaseModel, Field
 
 from multiwave.design.analysis.agreement import by_variable
-from multiwave.design.analysis.checks import sample_warnings
+from multiwave.design.analysis.checks import not_documented, sample_warnings
 from multiwave.design.analysis.intervals import Z95
 from multiwave.design.cohort.codebook import Variable
 from multiwave.design.cohort.cohort import Cohort
 from multiwave.design.reviews.ledger import Ledger
+from multiwave.design.reviews.result_types import Described, Whom
 from multiwave.design.reviews.sample import Sample
+from multiwave.design.reviews.scope import whom
 from multiwave.stats.arrays import Floats
 
 #: No group is of fewer reviews than this, so that none shows a subject's values.
@@ -27,6 +29,7 @@ class CrossTable(BaseModel):
     levels: list[str]
     charts: list[list[int]] = Field(description="A row past the levels is of records that have no value.")
     weighted: list[list[float]] = Field(description="The eligible subjects whom those charts stand for.")
+    whom: Described = None
 
 
 class Differences(BaseModel):
@@ -48,6 +51,7 @@ class BlandAltman(BaseModel):
     groups: list[Differences] = Field(
         description="By the mean of the two values, in equal numbers of charts."
     )
+    whom: Described = None
 
 
 class ProxyByTruth(BaseModel):
@@ -63,8 +67,9 @@ def proxy_by_truth(ledger: Ledger, cohort: Cohort) -> ProxyByTruth:
     for variable, sample in by_variable(ledger, cohort):
         if variable.proxy is None or not sample.eligible.any() or not sample.is_random:
             continue
+        described = whom(sample, not_documented(ledger, sample), variable)
         if variable.labels:
-            found.tables.append(_cross_table(variable, *_pairs(variable, sample)))
+            found.tables.append(_cross_table(variable, described, *_pairs(variable, sample)))
         elif len((points := _points(variable, sample))[0]) >= LEAST_IN_GROUP:
             groups = np.array_split(points, min(points.shape[1] // LEAST_IN_GROUP, _MOST_GROUPS), axis=1)
             found.measurements.append(
@@ -73,6 +78,7 @@ def proxy_by_truth(ledger: Ledger, cohort: Cohort) -> ProxyByTruth:
                     date=variable.date,
                     overall=_differences(*points),
                     groups=[_differences(*group) for group in groups],
+                    whom=described,
                 )
             )
         found.warnings = list(dict.fromkeys(found.warnings + sample_warnings(ledger, sample)))
@@ -94,7 +100,9 @@ def _pairs(variable: Variable, sample: Sample) -> tuple[Floats, Floats, Floats]:
     return record, sample.truth[variable.name], sample.weights[sample.eligible]
 
 
-def _cross_table(variable: Variable, record: Floats, truth: Floats, weights: Floats) -> CrossTable:
+def _cross_table(
+    variable: Variable, described: Whom, record: Floats, truth: Floats, weights: Floats
+) -> CrossTable:
     gaps, numbers = np.isnan(record), np.array(variable.numbers)[:, None]
     rows, columns = np.vstack([record == numbers, *[gaps] * bool(gaps.any())]), (truth == numbers).T * 1
     return CrossTable(
@@ -102,6 +110,7 @@ def _cross_table(variable: Variable, record: Floats, truth: Floats, weights: Flo
         levels=variable.labels or [],
         charts=(rows @ columns).tolist(),
         weighted=((rows * weights) @ columns).tolist(),
+        whom=described.model_copy(update={"no_value": 0}),  # They have a row of their own.
     )
 
 

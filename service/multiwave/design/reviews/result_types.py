@@ -1,6 +1,6 @@
 """What the design reports. None of it identifies a subject."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BaseModel, Field
@@ -22,6 +22,25 @@ def coding_sentences(event: str | None, references: dict[str, str]) -> list[str]
     return [f"The event: {event}."] * bool(event) + [f"Compared with: {compared}."] * bool(references)
 
 
+class Whom(BaseModel):
+    """Whom some figures describe, and whom they leave out."""
+
+    subjects: int
+    subsets: list[str] = Field(description="The conditions on the cohort's columns that they meet.")
+    excluded: int = Field(description="Further subjects, who fail those or lack a column of `must_have`.")
+    must_have: list[str] = Field(description="The model's columns in which a gap excludes a subject.")
+    left_out: int = Field(description="Further subjects, who joined late and have not been sampled.")
+    no_value: int = Field(description="Those of `subjects` who are left out as the proxy has no value.")
+    ineligible: int = Field(description="Reviews that found so. Subjects like theirs are left out.")
+    not_documented: int = Field(description="Reviews with no value, for which the others stand in.")
+
+
+#: What a result says of `Whom` it describes.
+Described = Annotated[Whom | None, Field(description="Null if it was stored, at locking, by 0.2.0.")]
+#: What a figure says in place of its numbers.
+Unavailable = Annotated[str | None, Field(description="Why there is no estimate.")]
+
+
 class Coefficient(BaseModel):
     """One term's estimate and 95% interval. Its numbers are null when the estimate does not exist."""
 
@@ -33,6 +52,7 @@ class Coefficient(BaseModel):
     ci_high: float | None = None
     p_value: float | None = Field(None, description="Two-sided, of the Wald test that the coefficient is 0.")
     df: float | None = Field(default=None, description="With clusters, of the t distribution behind both.")
+    unavailable: str | None = Field(default=None, description="Why a measure of accuracy cannot be known.")
 
 
 class Estimate(BaseModel):
@@ -55,6 +75,7 @@ class Estimate(BaseModel):
     reviewed: int
     not_documented: int = Field(0, description="Further reviews, left out as a value is not documented.")
     left_out: int = Field(0, description="Further subjects, who were added too late to have been drawn.")
+    whom: Described = None
     provisional: bool = Field(
         description="True while it has part of an open wave, or charts are to complete."
     )
@@ -63,6 +84,9 @@ class Estimate(BaseModel):
         [], description="Of the estimates, in the order of `coefficients`. Null where one does not exist."
     )
     event: str | None = Field(None, description="What the model counts, if the outcome has two values.")
+    positive: dict[str, str] = Field(
+        {}, description="The level that counts: of that outcome, then of any flag."
+    )
     references: dict[str, str] = Field(
         {}, description="The level that each factor's others are compared with."
     )
@@ -168,6 +192,7 @@ class Measure(BaseModel):
     estimate: float | None = None
     ci_low: float | None = None
     ci_high: float | None = None
+    unavailable: Unavailable = None
 
 
 class VariableAgreement(BaseModel):
@@ -178,7 +203,11 @@ class VariableAgreement(BaseModel):
     type: Kind
     reviews: int
     not_documented: int = 0
-    measures: list[Measure]
+    whom: Described = None
+    measures: list[Measure] = Field(description="Among the subjects whose proxy has a value.")
+    among_all: list[Measure] = Field(
+        [], description="If some have none: each sensitivity among all true cases, those counting as missed."
+    )
 
 
 class Agreement(BaseModel):

@@ -9,6 +9,7 @@ from multiwave.design.cohort.codebook import Variable
 from multiwave.design.cohort.expressions.computed import Computed
 from multiwave.design.reviews.double_review import differences, doubles
 from multiwave.design.reviews.ledger import Ledger, Review
+from multiwave.design.reviews.result_types import Unavailable
 from multiwave.design.spec.study_spec import STATUS_COLUMN
 from multiwave.stats.proportions import Interval
 from multiwave.stats.reliability import intraclass_correlation, kappa
@@ -26,6 +27,7 @@ class VariableReliability(BaseModel):
     estimate: float | None = None
     ci_low: float | None = None
     ci_high: float | None = None
+    unavailable: Unavailable = None
 
 
 class Reliability(BaseModel):
@@ -87,7 +89,11 @@ def _of_variable(
 def _row(
     name: str, measure: Literal["kappa", "icc"], pairs: int, agreed: int, figure: Interval | None
 ) -> VariableReliability:
-    figures = dict(zip(("estimate", "ci_low", "ci_high"), figure, strict=True)) if figure else {}
-    if figure and figure.low == figure.high:
-        figures = {"estimate": figure.estimate}
-    return VariableReliability(name=name, measure=measure, pairs=pairs, agreed=agreed, **figures)
+    row = VariableReliability(name=name, measure=measure, pairs=pairs, agreed=agreed)
+    if figure is None:
+        row.unavailable = "every answer is the same" if pairs > 1 else "too few charts have two answers"
+    elif figure.low == figure.high:
+        row.estimate = figure.estimate
+    else:
+        row.estimate, row.ci_low, row.ci_high = figure
+    return row
