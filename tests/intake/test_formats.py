@@ -103,7 +103,7 @@ def test_json_keeps_long_ids_and_mends_lone_surrogates():
 
 def test_batches_of_different_types_join(monkeypatch):
     monkeypatch.setattr(objects, "_BATCH", 2)
-    monkeypatch.setattr(sheets, "_BATCH", 2)
+    monkeypatch.setattr(sheets, "_BATCH_ROWS", 2)
     monkeypatch.setattr(decoding, "PIECE_BYTES", 7)
     right = {"id": list("12345"), "x": [1, 2, None, None, 2.5], "y": [None, None, 1, 2, "3,5"]}
     rows = [list(right), *zip(*right.values(), strict=True)]

@@ -8,6 +8,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator
+from functools import cache
 from itertools import islice
 from typing import BinaryIO
 
@@ -27,7 +28,8 @@ from multiwave.spelling import CLOSING_LINE, MISSING, spelt_apart
 #: Lines that database shells and chat windows put round a table.
 _DECORATION = re.compile(rf"```\w*|{CLOSING_LINE}", re.IGNORECASE)
 _UNCLOSED = "a quotation mark opens a cell here and does not close it"
-_BATCH_CELLS = 200_000
+#: A batch costs something for each column, so that of a wide table needs some rows to share the cost.
+_BATCH_CELLS, _FEWEST_ROWS = 200_000, 200
 
 Part = tuple[list[pl.Series], Rows]
 
@@ -57,8 +59,10 @@ def read_delimited(file: BinaryIO, job: Job) -> Grid:
         if column := names[at]:
             job.taken_as_missing(column, [parser.missing[at]])
     grid = Grid({}, np.concatenate([rows for _, rows in parts] or [positions(0)]))
+    for columns, _ in parts:
+        columns.reverse()
     for name in filter(None, names):
-        chunks = [columns.pop(0) for columns, _ in parts] or [pl.Series(dtype=pl.String)]
+        chunks = [columns.pop() for columns, _ in parts] or [pl.Series(dtype=pl.String)]
         grid.columns[name] = pl.concat(chunks, rechunk=False)
     return grid
 
@@ -169,8 +173,9 @@ class _Parser:
                         )
             if separators != lines * (self.width - 1):
                 return None
+        occurs = cache(lambda word: word.encode() in block)
         for at, word in self.missing.items():
-            if columns[at].dtype != pl.String and columns[at].has_nulls() and word.encode() in block:
+            if columns[at].dtype != pl.String and columns[at].has_nulls() and occurs(word):
                 self.missing_seen.add(at)
         return self._typed(columns)
 
@@ -220,7 +225,7 @@ class _Parser:
 
     def _irregular(self, block: bytes, line: int, job: Job) -> Iterator[Part]:
         records = self._records(block, line, job)
-        while batch := list(islice(records, _BATCH_CELLS // self.width)):
+        while batch := list(islice(records, max(_BATCH_CELLS // self.width, _FEWEST_ROWS))):
             cells = zip(*(record for _, record in batch), strict=True)
             columns = [pl.Series(column, dtype=pl.String) for column in cells]
             yield self._typed(columns), np.array([row for row, _ in batch], dtype=np.int64)

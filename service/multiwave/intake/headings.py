@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 
 from multiwave import limits
@@ -23,7 +24,7 @@ def loosen(name: str) -> str:
 
 def count_matches(cells: Sequence[str], job: Job) -> int:
     """How many expected names a row holds, or 0 if the ID column is not among them."""
-    found = {loosen(cell) for cell in cells if len(cell) <= limits.MAX_HEADING_LENGTH}
+    found = {loosen(cell) for cell in set(cells) if len(cell) <= limits.MAX_HEADING_LENGTH}
     if job.id_column is not None and loosen(job.id_column) not in found:
         return 0
     return sum(loosen(name) in found for name in job.expected)
@@ -91,16 +92,15 @@ def name_columns(headings: Sequence[str], job: Job) -> list[str | None]:
         raise InvalidInput.listing([Fault(cause, job.reading.get("header_row"), job.id_column)])
 
     names: list[str | None] = []
-    taken = set(job.expected)
+    taken, written, copies = set(job.expected), set(tidy), Counter[str]()
     for position, heading in enumerate(tidy):
         if position in matched or job.only:
             names.append(matched.get(position))
             continue
         name = base = heading or f"column {position + 1}"
-        copy = 1
-        while name in taken or (name != heading and name in tidy):
-            copy += 1
-            name = f"{base} ({copy})"
+        while name in taken or (name != heading and name in written):
+            copies[base] += 1
+            name = f"{base} ({copies[base] + 1})"
         if not heading:
             job.unnamed.add(name)
         elif name != heading:

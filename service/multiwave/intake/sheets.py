@@ -14,7 +14,7 @@ from multiwave.intake.table import Grid, Job, require_memory
 from multiwave.intake.xlsx import SheetRow, Workbook
 from multiwave.spelling import fold
 
-_BATCH = 2_000
+_BATCH_ROWS, _BATCH_CELLS = 2_000, 2_000_000
 
 
 def read_workbook(file: BinaryIO, job: Job) -> Grid:
@@ -24,11 +24,12 @@ def read_workbook(file: BinaryIO, job: Job) -> Grid:
     names = dict(enumerate(name_columns(headings, job)))
     chunks: dict[int, list[pl.Series]] = {at: [] for at, name in names.items() if name}
     numbers: list[int] = []
+    taken = {*names.values(), *job.expected}
     below = (line for line in book.rows(sheet) if line[0] > header_row)
-    while batch := list(islice(below, _BATCH)):
+    while batch := list(islice(below, min(_BATCH_ROWS, _BATCH_CELLS // len(names)))):
         for at in sorted(set().union(*(cells for _, cells in batch)) - names.keys()):
             name = f"column {at + 1}"
-            while name in names.values() or name in job.expected:
+            while name in taken:
                 name += "'"
             names[at] = name
             if not job.only:

@@ -16,6 +16,7 @@ from xml.parsers import expat
 from multiwave import limits
 from multiwave.errors import InvalidInput, TooLarge
 from multiwave.intake.cells import EXACT, Unreadable
+from multiwave.intake.table import check_size
 
 #: A row's number, and its cells that are not empty by column, from 0.
 SheetRow = tuple[int, dict[int, Any]]
@@ -223,10 +224,7 @@ class Workbook:
                 else:
                     return
                 if column >= limits.MAX_COLUMNS:
-                    raise TooLarge(
-                        f"cell {cell.get('r', '')[:12]} of the sheet is beyond the limit of "
-                        f"{limits.MAX_COLUMNS:,} columns"
-                    )
+                    check_size(0, column + 1)
                 cells[column] = value
             elif tag == "row" and cells:
                 done.append((row, cells))

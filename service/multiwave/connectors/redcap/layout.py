@@ -80,6 +80,8 @@ def locate(
 ) -> Layout:
     """`completions` are the status columns. `forms` gives each column's form, where that is known."""
 
+    completions = set(completions)
+
     def mapped(name: str) -> list[str]:
         return [field for field, ours in mapping.fields.items() if ours == name]
 
@@ -131,11 +133,11 @@ def _completion(
     if name and (found := find(ordered, [f"{name}_complete"])):
         return found
     # A form's status follows its fields. That is all there is to go by where every one is headed alike.
-    candidates = [heading for heading in ordered if "?" in heading or not name]
+    candidates = dict.fromkeys(heading for heading in ordered if "?" in heading or not name)
     rest = dropwhile(lambda heading: heading not in candidates, headings[headings.index(column) :])
     following = list(takewhile(candidates.__contains__, rest))
     if len(following) == 1 or len(candidates) == 1:
-        return (following or candidates)[0]
+        return next(iter(following or candidates))
     if candidates:
         cause = (
             "the order of the columns does not show which form this field is on; export with raw "
