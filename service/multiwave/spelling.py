@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Collection
 from datetime import datetime, timedelta
 from string import ascii_lowercase
+from zoneinfo import ZoneInfo
 
 YES = frozenset({"yes", "y", "true", "t", "checked"})
 NO = frozenset({"no", "n", "false", "f", "unchecked"})
@@ -22,8 +23,24 @@ CLOSING_LINE = (
     r"|\d[\d,]* (rows?|row\(s\)|record\(s\)) (selected|returned|in set|affected).*"
     r"|(completion time|total execution time|elapsed|time taken|time): .*"
 )
-ISO_DATE = r"^[0-9]{4}-[0-9]{2}-[0-9]{2}([T ][0-9]{2}:[0-9:.]+(Z|[+-][0-9:]+)?)?$"
+#: What follows a time: an offset from UTC, perhaps with its name after it; an abbreviation; or a place.
+ZONE = (
+    r"(?:UTC|GMT)?[+-][0-9]{1,2}(?::?[0-9]{2}){0,2}(?: [A-Z]{3,5}|\[[A-Za-z0-9_/+-]+\])?"
+    r"|Z|utc|[A-Z]{3,4}|[A-Z][A-Za-z]+/[A-Za-z0-9_/+-]+"
+)
+#: Its groups are the day, the time, and the zone of a time or of a bare day.
+ISO_DATE = rf"^([0-9]{{4}}-[0-9]{{2}}-[0-9]{{2}})(?:[T ]([0-9]{{2}}:[0-9:.]+) ?({ZONE})?| ({ZONE}))?$"
 
+#: Hours ahead of UTC. IST is left out, as it stands for three zones.
+_ZONES = {
+    "Z": 0, "UTC": 0, "utc": 0, "GMT": 0, "WET": 0, "BST": 1, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2,
+    "EEST": 3, "MSK": 3, "WAT": 1, "CAT": 2, "SAST": 2, "EAT": 3, "HKT": 8, "SGT": 8, "AWST": 8, "JST": 9,
+    "KST": 9, "ACST": 9.5, "ACDT": 10.5, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "AST": -4, "ADT": -3,
+    "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "AKST": -9,
+    "AKDT": -8, "HST": -10,
+}  # fmt: skip
+_OFFSET = re.compile(r"(?:UTC|GMT)?([+-])([0-9]{1,2}?)(?::?([0-5][0-9]))?(?::?([0-5][0-9]))?(?![0-9:])")
+_DAY = timedelta(days=1)
 _EPOCH = datetime(1970, 1, 1)
 _INVISIBLE = re.compile("[\x00\ufeff\u200b]")
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
@@ -51,21 +68,46 @@ def fold(text: str) -> str:
     return " ".join(text.casefold().split())
 
 
-def parse_date(text: str) -> float | None:
-    """Days since 1970 of an ISO date, with any time of day as a fraction; or None."""
-    if not re.match(ISO_DATE, text):
+def utc_offset(zone: str, days: float) -> float | None:
+    """How many days a `ZONE` is ahead of UTC when its clocks show this time. None if it is not known."""
+    if zone in _ZONES:
+        return _ZONES[zone] / 24
+    if stated := _OFFSET.match(zone):
+        hours, minutes, seconds = (int(part or 0) for part in stated.groups()[1:])
+        size = timedelta(hours=hours, minutes=minutes, seconds=seconds) / _DAY
+        return None if size >= 1 else -size if stated[1] == "-" else size
+    try:
+        offset = ZoneInfo(zone).utcoffset(_EPOCH + days * _DAY) if "/" in zone else None
+    except (LookupError, ValueError, OSError, OverflowError):
+        return None
+    return None if offset is None else offset / _DAY
+
+
+def parse_time(text: str) -> tuple[float, float] | None:
+    """Days since 1970 of an ISO date as it is written, and its zone's `utc_offset`, NaN if it has none."""
+    if not (parts := re.match(ISO_DATE, text)):
         return None
     try:
-        moment = datetime.fromisoformat(text)
+        days = (datetime.fromisoformat(f"{parts[1]}T{parts[2] or '00:00'}") - _EPOCH) / _DAY
     except ValueError:
         return None
-    offset = moment.utcoffset() or timedelta(0)
-    return (moment.replace(tzinfo=None) - _EPOCH - offset) / timedelta(days=1)
+    offset = utc_offset(zone, days) if (zone := parts[3] or parts[4]) else math.nan
+    return None if offset is None else (days, offset)
 
 
-def date_text(days: float) -> str:
+def parse_date(text: str) -> float | None:
+    """Days since 1970 of an ISO date as it is written, with any time of day as a fraction; or None."""
+    time = parse_time(text)
+    return None if time is None else time[0]
+
+
+def date_text(days: float, offset: float = math.nan) -> str:
     seconds = min(max(round(days * 86_400), -62_135_596_800), 253_402_300_799)  # The years 1 to 9999.
-    return (_EPOCH + timedelta(seconds=seconds)).isoformat().removesuffix("T00:00:00")
+    text = (_EPOCH + timedelta(seconds=seconds)).isoformat()
+    if math.isnan(offset):
+        return text.removesuffix("T00:00:00")
+    hours, minutes = divmod(round(abs(offset) * 1_440), 60)
+    return f"{text}{'-' if offset < 0 else '+'}{hours:02}:{minutes:02}"
 
 
 def spelt_apart(spellings: Collection[str]) -> bool:

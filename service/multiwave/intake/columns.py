@@ -11,7 +11,7 @@ from multiwave.intake.cells import as_text
 from multiwave.intake.dates import DATE, DURATION, read_dates, read_durations
 from multiwave.intake.numbers import blank_out, narrow, read_numbers, read_plain
 from multiwave.intake.table import Job, Rows
-from multiwave.spelling import MISSING, MISSING_AMONG_NUMBERS, NO, YES, fold, spelt_apart
+from multiwave.spelling import ISO_DATE, MISSING, MISSING_AMONG_NUMBERS, NO, YES, fold, spelt_apart
 
 #: A column of more distinct values than this is free text, not levels.
 _MANY = 2_000
@@ -103,7 +103,7 @@ def _from_text(cells: pl.Series, name: str, rows: Rows, job: Job) -> pl.Series:
     sample = spellings or cells.drop_nulls().gather_every(max(len(cells) // _MANY, 1)).to_list()
     if sample and all(map(DURATION.fullmatch, sample)):
         return read_durations(cells)
-    if sample and all(map(DATE.fullmatch, sample)):
+    if sample and all(map(DATE.fullmatch, sample)) and not all(re.match(ISO_DATE, cell) for cell in sample):
         return _dates(cells, name, rows, job)
     if any(map(_NUMERAL.fullmatch, sample)) and (numbers := _numbers(cells, name, rows, job)) is not None:
         return numbers

@@ -1,6 +1,7 @@
 """A choice is stored as what its label says, or not at all."""
 
 import json
+from contextlib import nullcontext
 
 import pytest
 
@@ -196,3 +197,20 @@ def test_dates_missing_codes_ordered_levels_and_queries_are_carried(api, redcap,
     ok(study.put("/redcap/mapping", json={"missing": "unobtainable"}))
     assert sync(study)["queries"] == []
     assert (stored(study)[coded], stored(study)[by_file]) == ("unobtainable", typed)
+
+
+@pytest.mark.parametrize(
+    ("about", "listed", "is_asked"),
+    [
+        ({}, "1, Yes | 2, No", True),
+        ({}, "1, Dead | 2, Living", True),
+        ({}, "1, Living | 2, Dead", False),
+        ({"levels": [2, 1], "ordered": True}, "1, Yes | 2, No", False),
+    ],
+)
+def test_labels_that_speak_against_the_event_ask_for_its_levels(about, listed, is_asked):
+    variable = Variable(name="died", proxy="coded", **{"kind": "binary", "levels": [1, 2]} | about)
+    form = Form("mrn", [variable], {"died": "died"}, {}, counted=frozenset({"died"}))
+    api = Dictionary(field("record_id", "f"), field("died", "f", "radio", listed))
+    with pytest.raises(project.UnclearCodes, match="declare its `levels`") if is_asked else nullcontext():
+        assert project.inspect(api, form, RedcapMapping()).layout.answers["died"].column == "died"

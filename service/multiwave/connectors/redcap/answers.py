@@ -51,7 +51,7 @@ class AnswerReader:
     def __init__(
         self, form: Form, mapping: RedcapMapping, layout: Layout, missing: Iterable[str] = ()
     ) -> None:
-        self._mapping, self._layout = mapping, layout
+        self._mapping, self._layout, self._counted = mapping, layout, form.counted
         self._variables = {variable.name: variable for variable in form.variables}
         self._own_codes = {v.name: choices(v) for v in form.variables}
         self._codes = {
@@ -81,6 +81,8 @@ class AnswerReader:
             reading = Reading(variable, listed, given, partial(self._is_missing, name))
             if not reading.is_plain:
                 questions.append(reading.question())
+            elif name in self._counted and (doubt := reading.reversed_event()):
+                questions.append(doubt)
             codes = {fold(code): value for code, value in reading.codes.items()}
             self._codes[name] = self._codes.get(name, {}) | codes
             if any(code != fold(value) for code, value in codes.items()):

@@ -10,6 +10,7 @@ from typing import Literal
 from multiwave.connectors.redcap.form import STATUSES, slug
 from multiwave.design import STATUS_COLUMN, Variable
 from multiwave.design.cohort.codebook import label_of
+from multiwave.design.cohort.event_words import says_event
 from multiwave.errors import Fault, quote
 from multiwave.spelling import MISSING_AMONG_NUMBERS, NO, YES, fold
 
@@ -175,6 +176,21 @@ class Reading:
             self._of_code[code] == yes
             and all(self._meaning(other) in (no, yes) for other in others)
             and any(self._meaning(other) == no and _says_no(self._labels[other]) for other in others)
+        )
+
+    def reversed_event(self) -> Fault | None:
+        """What to ask if only REDCap's labels show that the level that the study counts means no."""
+        variable = self._variable
+        if len(variable.numbers) != 2 or variable.text or variable.ordered or variable.value_labels:
+            return None
+        words = {self._meaning(code): self._labels[code] for code in self._answers}
+        first, second = (label_of(number) for number in sorted(variable.numbers))
+        if says_event(words.get(first, ""), words.get(second, "")) >= 0:
+            return None
+        return Fault(
+            f"the study counts {second} of {quote(variable.name)} against {first}, but REDCap's "
+            f"{quote(self._choices.field)} labels them {quote(words.get(second, second))} and "
+            f"{quote(words.get(first, first))}; amend the study to declare its `levels`, the reference first"
         )
 
     def question(self) -> Fault:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from multiwave import design
+from multiwave.design.spec.functions import column_in
 from multiwave.design.teamwork.form import Question, review_form
 from multiwave.intake.headings import loosen
 from multiwave.workflow.studies import sample_lists
@@ -31,6 +32,8 @@ class Form:
     #: Of whom a variable is asked, if not of everyone.
     subsets: dict[str, str] = field(default_factory=dict)
     questions: dict[str, Question] = field(default_factory=dict)
+    #: The variables that a model takes as they are, so that the higher of two codes is the one that counts.
+    counted: frozenset[str] = frozenset()
 
     def label(self, name: str) -> str:
         """A field's label, which is its heading in an export of labels."""
@@ -45,6 +48,9 @@ def form_of(ledger: design.Ledger) -> Form:
     names = field_names([*asked, *shown], [spec.id_column, RECORD_FIELD, WAVE_FIELD, design.STATUS_COLUMN])
     fields = dict(zip(asked, names, strict=False)) | {design.STATUS_COLUMN: design.STATUS_COLUMN}
     subsets = {given.name: given.subset for given in spec.validated if given.subset}
+    formulas = [model.parsed for model in spec.named_models.values()]
+    counted = [column_in(formula.outcome) for formula in formulas if formula.outcome]
+    counted += [atom.value for formula in formulas for atom in formula.atoms if atom.kind == "name"]
     return Form(
         spec.id_column,
         variables,
@@ -52,6 +58,7 @@ def form_of(ledger: design.Ledger) -> Form:
         dict(zip(shown, names[len(asked) :], strict=True)),
         subsets,
         questions,
+        frozenset(filter(None, counted)),
     )
 
 

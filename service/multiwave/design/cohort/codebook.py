@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from multiwave.design.spec.study_spec import Kind
@@ -20,15 +21,29 @@ from multiwave.spelling import (
     number_text,
     parse_date,
     parse_number,
+    parse_time,
 )
+from multiwave.stats.arrays import Floats
 
 #: A validated value as stored: a number (yes is 1, no is 0), the text of a level, or an ISO date.
 Value = int | float | str
 #: What a review holds for a variable. None says that the chart does not document it.
 Answer = Value | None
 NOT_DOCUMENTED = "not documented"
+#: Of today's rules for reading a cohort. It goes up when they change who is in a study, or a value.
+EDITION = 3
 #: For each call of a formula that takes figures from the cohort, those figures, such as `knots`.
 Fixed = dict[str, dict[str, list[float]]]
+
+
+def indicator_name(variable: str) -> str:
+    """The key, among the values of a model's variables, of 1 where this one is blank and has been filled."""
+    return f"{variable}[missing]"
+
+
+def zone_name(variable: str) -> str:
+    """The key of its times' offsets from UTC, in days. They are NaN for a time that states no zone."""
+    return f"{variable}[zone]"
 
 
 def label_of(level: Value) -> str:
@@ -68,6 +83,8 @@ class Coding(BaseModel):
     #: The order of the levels was stated, and is not just their sorted one.
     ordered: bool = False
     date: bool = False
+    #: Its times stay on the clock that they were written by. Up to 0.2.0 they were moved to UTC.
+    as_written: bool = False
     #: Values that mean missing.
     missing: list[Value] = []
 
@@ -184,9 +201,9 @@ class Variable(Coding):
                 raise ValueError(self.not_a_level(cell))
             return self.levels[position]
         if self.date:
-            if (days := parse_date(str(cell).strip())) is None:
+            if (time := parse_time(str(cell).strip())) is None:
                 raise ValueError(f"{quote(cell)} is not a date; write it as 2024-01-31")
-            return date_text(days)
+            return date_text(*time) if self.as_written else date_text(time[0] - np.nan_to_num(time[1]))
         number = _plain(cell) if self.proxy else _answer(_plain(cell))
         if isinstance(number, str) or not math.isfinite(number):
             raise ValueError(f"{quote(cell)} is not a number")
@@ -208,6 +225,14 @@ class Variable(Coding):
         positions = {level: i for i, level in enumerate(self.levels or [])}
         return [math.nan if value is None else positions[value] for value in values]
 
+    def arrays(self, values: Sequence[Answer]) -> dict[str, Floats]:
+        """Stored values as an expression takes them: their numbers and, of times, their zones."""
+        found = {self.name: np.array(self.encode(values), dtype=float)}
+        if self.date:
+            times = (parse_time(str(value)) for value in values)
+            found[zone_name(self.name)] = np.array([time[1] if time else math.nan for time in times])
+        return found
+
     def decode(self, numbers: list[float]) -> Sequence[Value]:
         if self.date:
             return [date_text(number) for number in numbers]
@@ -223,6 +248,8 @@ class Codebook(BaseModel):
     #: The codings of the cohort's columns in use, other than proxies. The first release stored none.
     columns: dict[str, Coding] | None = None
     fixed: Fixed = {}
+    #: The like of the subsets, such as a median, which no erasure or secondary analysis may move.
+    subset_figures: Fixed = {}
     #: What fills each column's gaps, and the levels that no subject had. Strata may rest on both.
     fills: dict[str, float] = {}
     dropped: dict[str, list[str]] | None = None
@@ -230,3 +257,5 @@ class Codebook(BaseModel):
     models: dict[str, "Codebook"] = {}
     #: Faults of an earlier release that touched the study, as they stood when it was first amended.
     notices: list[str] = []
+    #: The edition of the rules by which its cohort is read. See `first_release`.
+    edition: int = 2

@@ -18,9 +18,10 @@ from multiwave.design.cohort.usual_range import usual_range
 from multiwave.design.spec.study_spec import Kind, StudySpec, Validated
 from multiwave.errors import InvalidInput, quote
 from multiwave.limits import MAX_LEVELS
-from multiwave.spelling import MISSING, parse_date, parse_number, spelt_apart
+from multiwave.spelling import ISO_DATE, MISSING, parse_number, spelt_apart
 
 _FEW = 12
+_DATES = {"date": True, "as_written": True}
 _ADVICE = " (a code for missing belongs in `missing_codes`, and levels in factor())"
 _UNIT = r"^(\p{Sc} ?[0-9]|[0-9])"
 #: A result that a laboratory gives in place of a number.
@@ -84,10 +85,10 @@ def _of_text(source: Source, name: str, use: Use, guess_codes: bool) -> dict[str
     cells, as_levels = source.series(name).drop_nulls(), use.factor or not (use.fitted or use.calculated)
     few = source.distinct(name)
     words = [str(word) for word in few or cells.head(2000)]
-    if 2 * sum(parse_date(word) is not None for word in words) > len(words):
+    if 2 * sum(bool(re.match(ISO_DATE, word)) for word in words) > len(words):
         # A few dates, such as those of visits, are levels unless something is worked out from them.
         if use.calculated or few is None or (len(few) > _FEW and not as_levels):
-            return {"date": True}
+            return _DATES
     elif all(parse_number(word) is not None for word in words):
         if not (few and spelt_apart(words) and (use.factor or use.stratifies) and not use.calculated):
             return _of_numbers(source, name, use, guess_codes)
@@ -107,7 +108,7 @@ def _of_numbers(source: Source, name: str, use: Use, guess_codes: bool) -> dict[
         # Outside factor(), numbers are still numbers.
         return coding_of(source.levels(name), name) | {"factor": False}
     if use.calculated and source.has_packed_dates(name):
-        return {"date": True}
+        return _DATES
     levels = source.distinct(name, 5) or []
     codes = beside_two_values(np.array(levels)) if guess_codes and use.fitted else []
     levels = [level for level in levels if level not in codes]
@@ -178,7 +179,7 @@ def resolve(source: Source, spec: StudySpec, given: Validated) -> Variable:
             fields["factor"] = True
         kind = "binary" if len(levels) == 2 else "categorical"
     kind = "date" if fields.get("date") else kind or "continuous"
-    fields |= {"date": kind == "date", "not_documented": given.not_documented}
+    fields |= {"not_documented": given.not_documented} | (_DATES if kind == "date" else {})
     variable = Variable(**fields, name=name, proxy=proxy, kind=kind, min=given.min, max=given.max)
     variable = variable.model_copy(
         update={"value_labels": _value_labels(variable, given), "computed": given.computed}

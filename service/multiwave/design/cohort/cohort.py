@@ -7,16 +7,18 @@ and the order of the uploaded file cannot affect any result.
 import copy
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 import polars as pl
 
-from multiwave.design.cohort.codebook import Codebook, Variable
+from multiwave.design.cohort.codebook import EDITION, Codebook, Variable
 from multiwave.design.cohort.codings import Use, resolve, use_of
 from multiwave.design.cohort.columns import Source
 from multiwave.design.cohort.expressions.calls import Scope
 from multiwave.design.cohort.expressions.computed import computed_in
+from multiwave.design.cohort.gaps import gaps_of
 from multiwave.design.cohort.model import CLUSTER, STRATUM, Accuracy, Model, condition, indicator_name
 from multiwave.design.cohort.model.groups import cluster_numbers, stratum_numbers
 from multiwave.design.cohort.population import Population
@@ -35,11 +37,13 @@ class Cohort(Population):
     """The subjects of one model. Threads may share it, as nothing in it changes once it is worked out.
 
     `values` holds the model's variables as phase 1 knows them: a validated variable is its proxy, and every
-    gap is filled. A study is handed round as the cohort of its main model, which leads to the others.
+    gap is filled, and flagged under its `indicator_name`. A study is handed round as the cohort of its main
+    model, which leads to the others.
     """
 
     #: Whether the cohort is read as the first release read it.
     first_release = False
+    _scope = Scope
 
     def __init__(
         self,
@@ -69,9 +73,11 @@ class Cohort(Population):
         self.corrected: Cohort | None = None
         self._read(source, spec, population.subjects if population else subjects)
         self._population = population
-        self.asked = {v.name: self._asked(v.subset) for v in spec.validated if v.subset}
+        self.subset_figures = self._stored.subset_figures | (population.subset_figures if population else {})
+        self.asked = {v.name: self._asked(v.name, v.subset) for v in spec.validated if v.subset}
         further, joint = [self._for(model) for model in spec.models], Population(spec, self.subjects)
         joint.columns, joint.codings, joint.asked = self.columns, self.codings, self.asked
+        joint.zones, joint.subset_figures = self.zones, self.subset_figures
         self._set_up_model(source)
         if further:
             self._join(source, further, joint)
@@ -119,8 +125,9 @@ class Cohort(Population):
             own = [warning for warning in other.warnings if warning not in self.warnings]
             self.warnings += [f"Model {quote(other.name)}: {warning}" for warning in own]
             self.codebook.models[other.name] = other.codebook.model_copy(
-                update={"variables": [], "columns": {}}
+                update={"variables": [], "columns": {}, "subset_figures": {}}
             )
+        self.codebook.subset_figures = dict(self.subset_figures)
         joint._models = {model.name: model for model in (self, *further)}
         inside = [
             joint.taken_from(model, np.ones(model.size, dtype=bool), False) for model in (self, *further)
@@ -136,14 +143,20 @@ class Cohort(Population):
         self._fills: dict[str, float] = {}
         self.columns = dict(self.columns)
         # As in R, centres and knots come from everyone who has the variable, before anyone is excluded.
-        proxied = {v.name: self.columns[v.proxy] for v in self.variables if v.proxy}
-        observed = {name: values for name, values in self.columns.items() if name not in self._validated}
+        known = {name: name for name in self.columns if name not in self._validated}
+        known |= {variable.name: variable.proxy for variable in self.variables if variable.proxy}
         named = {variable.name: variable for variable in self.variables}
-        scope = Scope(self.codings | named, observed | proxied, self._stored.fixed)
+        scope = self._scope(self.codings | named, self.observed(known), self._stored.fixed)
         self._narrow(self._in_subset())
-        self._narrow(~self._excluded(source))
-        terms = self._build_model(source, scope)
-        targets = resolve_targets(self.spec, self.model)
+        gaps = gaps_of(self, self.formula, scope, source)
+        self._narrow(~gaps.excluded)
+        self.warnings += gaps.warnings
+        if gaps.conditions:
+            conditions = tuple(dict.fromkeys([*self.formula.conditions, *gaps.conditions]))
+            self.formula = replace(self.formula, conditions=conditions)
+        scope.indicated = [name for name, flags in gaps.indicated.items() if flags[~gaps.excluded].any()]
+        dropped = self._build_model(source, scope)
+        targets = resolve_targets(self.spec, self.model, lenient=bool(self._stored.targets))
         columns = {name: coding for name, coding in self.codings.items() if not isinstance(coding, Variable)}
         self.codebook = Codebook(
             variables=self.variables,
@@ -151,9 +164,11 @@ class Cohort(Population):
             targets=targets,
             columns=columns,
             fixed=scope.fixed,
+            subset_figures=self.subset_figures,
             fills=dict(self._fills),
-            dropped=terms.dropped,
+            dropped=dropped,
             notices=self.notices,
+            edition=EDITION,
         )
         self.targets = [self.model.terms.index(term) for term in targets]
 
@@ -165,19 +180,22 @@ class Cohort(Population):
 
     def _meets(self, subset: str, unsettled: tuple[Node, ...] = ()) -> Floats:
         """1 for each subject in a subset, its `unsettled` conditions apart. NaN where that cannot be told."""
-        scope, meets = Scope(self.codings, self.columns), np.ones(self.size)
+        values, meets = self.observed({name: name for name in self.columns}), np.ones(self.size)
+        scope = self._scope(self.codings, values, self.subset_figures)
         for node in (node for node in conditions_of(subset) if node not in unsettled):
             with np.errstate(all="ignore"):
-                holds = condition(node, scope).function(self.columns)
+                holds = condition(node, scope).function(values)
             meets = np.where((meets == 0) | (holds == 0), 0, meets * holds)
+        self.subset_figures.update(scope.fixed)
         if not (meets == 1).any():
             raise InvalidInput(f"nobody is in the subset {quote(subset)}")
         return meets
 
-    def _asked(self, subset: str) -> Flags:
+    def _asked(self, name: str, subset: str) -> Flags:
+        """Another reading of a study's subjects cannot ask more of them than the study did."""
         in_table = np.zeros(len(self.subjects.ids), dtype=bool)
         in_table[self.order] = self._meets(subset) == 1
-        return in_table
+        return in_table & self._population.asked.get(name, True) if self._population else in_table
 
     def _in_subset(self) -> Flags:
         inside = np.ones(self.size, dtype=bool)
@@ -187,6 +205,8 @@ class Cohort(Population):
                 self.warnings.append(
                     f"Subjects left out, as {quote(subset)} cannot be told of them: {unknown}."
                 )
+        for name in self.asked.keys() & self.formula.variables:
+            inside &= self.asked[name][self.order]
         if not inside.any():
             raise InvalidInput(f"nobody is in all of the subsets {', '.join(map(quote, self.subsets))}")
         return inside
@@ -225,48 +245,12 @@ class Cohort(Population):
             if variable.proxy and self.codings[variable.proxy].levels != variable.levels:
                 raise InvalidInput(f"{quote(variable.proxy)} is the proxy of two differently coded variables")
 
-    def _blame(self, source: Source, name: str, wrong: Flags, cause: str) -> Exception:
-        in_file = np.zeros(source.frame.height, dtype=bool)
-        in_file[self.order[wrong]] = True
-        return source.refusal(name, in_file, lambda _: cause)
-
     @property
     def _validated(self) -> set[str]:
         return {variable.name for variable in self.variables}
 
     def _certain(self) -> list[str]:
         return [name for name in self.formula.variables if name not in self._validated]
-
-    def _excluded(self, source: Source) -> Flags:
-        """Apply the user's stated choice to gaps in the model variables that nobody will validate."""
-        excluded, missing = np.zeros(self.size, dtype=bool), self.spec.missing
-        formula, cluster = self.formula, self.formula.cluster
-        # Only a regression's term can have an indicator for its gaps.
-        others = (*formula.responses, *formula.strata, *formula.conditions)
-        for name in dict.fromkeys([*self._certain(), *filter(None, [cluster])]):
-            gaps = np.isnan(self._clusters(source) if name == cluster else self.columns[name])
-            choice = missing if isinstance(missing, str) else missing.get(name, "refuse")
-            covariate = name != cluster and all(name not in node.variables for node in others)
-            covariate &= self.spec.model.family != "accuracy"
-            # A 9 that we took for missing, unasked, is no reason to refuse the cohort.
-            guessed = (
-                name in self.codings
-                and self.codings[name].missing
-                and self.spec.missing_codes_of(name) is None
-            )
-            unasked = guessed and choice == "refuse" and not source.series(name).has_nulls()
-            if not gaps.any() or (covariate and (choice == "indicator" or unasked)):
-                continue
-            if choice != "exclude":
-                options = '"exclude" or "indicator"' if covariate else '"exclude"'
-                coded = " or looks like a code for it (see `missing_codes`)" if guessed else ""
-                cause = f'the value is missing{coded}; set "missing" to {options}'
-                raise self._blame(source, name, gaps, cause)
-            self.warnings.append(f"Subjects excluded because {quote(name)} is missing: {gaps.sum()}.")
-            excluded |= gaps
-        if excluded.all():
-            raise InvalidInput("every subject lacks a model variable, so none is left")
-        return excluded
 
     def _clusters(self, source: Source) -> Floats:
         name = self.formula.cluster or ""
@@ -276,24 +260,28 @@ class Cohort(Population):
             else cluster_numbers(source, self.spec, name, self.order)
         )
 
-    def _build_model(self, source: Source, scope: Scope) -> Terms:
-        formula, family = self.formula, self.spec.model.family
+    def _build_model(self, source: Source, scope: Scope) -> dict[str, list[str]]:
+        """Gives the levels that were dropped when the strata were made."""
+        formula, certain = self.formula, self._certain()
         #: The validated variables that are in the model.
         self.uncertain = [variable for variable in self.variables if variable.name in formula.variables]
-        self.values = {name: self.filled(name) for name in self._certain()}
-        gaps = [name for name in self._certain() if self.values[name] is not self.columns[name]]
-        for name in gaps:
-            self.values[indicator_name(name)] = np.isnan(self.columns[name]) * 1.0
+        proxies = {variable.name: variable.proxy for variable in self.uncertain if variable.proxy}
+        self.values = self.observed({name: name for name in certain} | proxies)
+        for name in certain:
+            if (blank := np.isnan(self.columns[name])).any():
+                self.values |= {name: self.filled(name), indicator_name(name): blank * 1.0}
+        for name in scope.indicated:
             self.warnings.append(f"Gaps in {quote(name)} are modelled by the term {indicator_name(name)}.")
-        terms = Terms(scope, dict(self.values), self.first_release, self._stored.dropped)
-        uncertain = {variable.name for variable in self.uncertain}
-        self.model: Model = (
-            Accuracy(formula, terms, uncertain)
-            if family == "accuracy"
-            else Model(family, formula, terms, uncertain, gaps)
-        )
+        known = {key: column for key, column in self.values.items() if key not in proxies}
+        terms = drawn = Terms(scope, known, self.first_release, self._stored.dropped)
+        self.model = scored = self._model_of(terms)
+        if self._stored.dropped not in (None, terms.dropped):
+            drawn = Terms(scope, known, self.first_release, self._stored.dropped, as_stored=True)
+            scored = self._model_of(drawn)
+        #: By name, the columns of the strata's scores: the model's, before any level was emptied.
+        self.scored = dict(zip(scored.terms, scored.columns, strict=True))
         if formula.strata:
-            self.values[STRATUM] = stratum_numbers(formula.strata, scope, self.values)
+            self.values[STRATUM] = stratum_numbers(self.model.strata, self.values)
         if formula.cluster:
             distinct = np.unique(clusters := self._clusters(source))
             if len(distinct) < 2:
@@ -306,7 +294,13 @@ class Cohort(Population):
         for name in dict.fromkeys(variable.proxy for variable in asked if variable.proxy):
             if count := np.isnan(self.columns[name]).sum():
                 self.warnings.append(f"Subjects with no usable value of the proxy {quote(name)}: {count}.")
-        return terms
+        return drawn.dropped
+
+    def _model_of(self, terms: Terms) -> Model:
+        family, uncertain = self.spec.model.family, {variable.name for variable in self.uncertain}
+        if family == "accuracy":
+            return Accuracy(self.formula, terms, uncertain)
+        return Model(family, self.formula, terms, uncertain, list(terms.scope.indicated))
 
     def _check_values(self, source: Source) -> None:
         """A proxy that the model cannot use is one more error in the records: it counts as missing."""
@@ -317,7 +311,7 @@ class Cohort(Population):
             for part, wrong, cause in objections:
                 proxied = [v for v in self.uncertain if v.name in part.variables]
                 if not proxied or attempt == 4:
-                    raise self._blame(source, part.variables[0], wrong, cause)
+                    raise source.refusal_at(part.variables[0], self.order[wrong], cause)
                 for variable in proxied:
                     if attempt >= 2:
                         # The median will not do for a subject's exit if it is before that subject's entry.

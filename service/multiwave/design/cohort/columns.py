@@ -9,8 +9,10 @@ import polars as pl
 from multiwave.design.cohort.codebook import Coding, Value, label_of, level_order
 from multiwave.errors import Fault, InvalidInput, MultiwaveError, quote
 from multiwave.limits import MAX_FAULTS, MAX_LEVELS, MAX_MAGNITUDE
-from multiwave.spelling import MISSING, parse_date, parse_number
+from multiwave.spelling import ISO_DATE, MISSING, parse_date, parse_number, utc_offset
 from multiwave.stats.arrays import Flags, Floats, Ints
+
+_MILLISECONDS = 86_400_000
 
 
 class Source:
@@ -24,10 +26,10 @@ class Source:
         return int(index + 1 if self.rows is None else self.rows[index])
 
     def require(self, names: list[str], table: str = "the cohort") -> None:
-        faults = []
+        faults, headings = [], dict.fromkeys(self.frame.columns)
         for name in names:
-            if name not in self.frame.columns:
-                near = get_close_matches(name, self.frame.columns, n=1)
+            if name not in headings:
+                near = get_close_matches(name, headings, n=1)
                 hint = f"; did you mean {quote(near[0])}?" if near else ""
                 faults.append(Fault(f"{table} has no such column{hint}", column=name))
         if faults:
@@ -37,6 +39,10 @@ class Source:
         indices = np.flatnonzero(wrong)
         faults = [Fault(cause(i), self.row(i), name) for i in indices[:MAX_FAULTS].tolist()]
         return InvalidInput.listing(faults, len(indices))
+
+    def refusal_at(self, name: str, places: Ints, cause: str) -> MultiwaveError:
+        """Of the cells at these places in the table, for one cause."""
+        return self.refusal(name, np.bincount(places, minlength=self.frame.height) > 0, lambda _: cause)
 
     def series(self, name: str) -> pl.Series:
         series = self.frame.get_column(name).alias("")
@@ -90,17 +96,30 @@ class Source:
             raise self.refusal(name, wrong, lambda i: f"{values[i]:g} is too large a number")
         return values
 
-    def dates(self, name: str) -> Floats:
-        """Days since 1970."""
+    def dates(self, name: str, as_written: bool = True) -> Floats:
+        """Days since 1970, on the clock that each time was written by or else in UTC."""
         cells = self.series(name)
         form = "%Y-%m-%d" if cells.dtype == pl.String else "%Y%m%d"
         cells = cells.cast(pl.String).str.strip_suffix(".0")
         days = cells.str.to_date(form, strict=False).cast(pl.Float64)
-        for clock in ("%H:%M:%S%.f", "%H:%M", "%H:%M:%S%.f%#z"):
-            if days.null_count() > cells.null_count():
-                moments = cells.str.replace(" ", "T").str.to_datetime(f"%Y-%m-%dT{clock}", strict=False)
-                days = days.fill_null(moments.dt.epoch("ms") / 86_400_000)
+        if days.null_count() > cells.null_count():
+            clocks, offsets = _times(cells)
+            if as_written:
+                # Polars multiplies by the reciprocal, which would set a time apart from itself in a formula.
+                days = days.fill_null(pl.Series(clocks.to_numpy() / _MILLISECONDS, nan_to_null=True))
+            else:
+                days = days.fill_null(
+                    (clocks - (offsets.fill_null(0) * _MILLISECONDS).round()) / _MILLISECONDS
+                )
         return self._alone(name, cells)._parsed(name, days, parse_date, "a date such as 2024-01-31")
+
+    def zones(self, name: str) -> Floats | None:
+        """The offsets from UTC of a column of dates, in days, if any of them states its zone."""
+        cells = self.series(name)
+        if cells.dtype != pl.String or not cells.str.contains(r"^.{10}.*[-+A-SU-Zu]").any():
+            return None
+        offsets = _times(cells)[1]
+        return offsets.to_numpy() if offsets.count() else None
 
     def has_packed_dates(self, name: str) -> bool:
         """Whether a column of numbers is all dates such as 20240131, whose differences are not days."""
@@ -138,7 +157,7 @@ class Source:
         if coding.missing:
             return self.without(name, coding.missing).coded(name, coding.model_copy(update={"missing": []}))
         if coding.levels is None:
-            return self.dates(name) if coding.date else self.numbers(name)
+            return self.dates(name, coding.as_written) if coding.date else self.numbers(name)
         series = self.series(name)
         if series.dtype != pl.String and not coding.text:
             values = self.numbers(name)
@@ -154,6 +173,23 @@ class Source:
         if wrong.any():
             raise self.refusal(name, wrong, lambda i: coding.not_a_level(series[i]))
         return values
+
+
+def _times(cells: pl.Series) -> tuple[pl.Series, pl.Series]:
+    """Milliseconds since 1970 as written, null where they cannot be read; and each zone's `utc_offset`."""
+    day, clock, zone, zone_of_day = cells.str.extract_groups(ISO_DATE).struct.unnest()
+    text, zone = day + "T" + clock.fill_null("00:00"), zone.fill_null(zone_of_day)
+    readings = (text.str.to_datetime(f"%Y-%m-%dT{form}", strict=False) for form in ("%H:%M:%S%.f", "%H:%M"))
+    clocks = pl.select(pl.coalesce(reading.dt.epoch("ms") for reading in readings)).to_series()
+    # Only a place's offset depends on the time, and clocks change on the hour.
+    hours = (clocks // 3_600_000).zip_with(zone.str.contains("^[A-Za-z]+/").fill_null(False), clocks * 0)
+    stated = pl.DataFrame({"zone": zone, "hour": hours})
+    known = stated.drop_nulls().unique()
+    offsets = pl.Series("offset", [utc_offset(z, hour / 24) for z, hour in known.iter_rows()], pl.Float64)
+    offsets = stated.join(known.with_columns(offsets), stated.columns, "left", maintain_order="left")[
+        "offset"
+    ]
+    return clocks.set(zone.is_not_null() & offsets.is_null(), None), offsets
 
 
 def _number(coding: Coding, cell: object) -> float:

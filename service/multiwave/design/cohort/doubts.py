@@ -6,16 +6,17 @@ from difflib import get_close_matches
 
 import numpy as np
 
-from multiwave.design.cohort.codebook import Coding, label_of
+from multiwave.design.cohort.codebook import Coding, label_of, level_order
 from multiwave.design.cohort.cohort import Cohort
+from multiwave.design.cohort.event_words import says_event
 from multiwave.design.cohort.missing_codes import suspected_codes
 from multiwave.design.cohort.model import Accuracy
+from multiwave.design.spec.functions import column_in
 from multiwave.errors import quote
 from multiwave.spelling import date_text, parse_number, spelt_apart
 
-_SAYS_NO = re.compile(
-    r"(no|n|not|non|none|never|false|negative|neg|absent|alive|control|controls|censored)\b", re.IGNORECASE
-)
+#: Names of a column whose 1 says that follow-up ended without the event.
+_CENSORING = ("censored", "cnsr", "alive", "living", "survived")
 _NUMERAL = re.compile(r"[-($€£¥ ]*\d[\d.,]*( ?[%$€£¥)]| [^\W\d][\w/]{0,7})?")
 _SAYS_MISSING = re.compile(
     r"missing|unknown|refus|don.?t know|not (known|asked|stated|recorded|applicable|ascertained)|\bn/a\b",
@@ -59,28 +60,50 @@ def _unused_reviews(cohort: Cohort) -> Iterator[str]:
 
 
 def _reversed(cohort: Cohort) -> Iterator[str]:
-    """Two values of which the one that counts seems to say no."""
-    for name, coding in cohort.model.codings.items():
-        proxy = _column_of(cohort, name)
-        is_outcome = cohort.model.outcome.atom.value == name
-        if isinstance(cohort.model, Accuracy):
-            is_outcome |= cohort.model.flag.atom.value == name
+    """Two values of which the one that counts seems to say no, or whose words do not say which counts."""
+    model = cohort.model
+    parts = [model.outcome, *([model.flag] if isinstance(model, Accuracy) else [])]
+    outcomes = [column_in(part.atom) for part in parts]
+    for name, coding in model.codings.items():
         if len(coding.numbers) != 2 or cohort.spec.declares_levels(name):
             continue
-        labels = cohort.notes[proxy].labels if proxy in cohort.notes else {}
-        first, second = (
-            coding.label(number) for number in (sum(coding.numbers) - coding.event, coding.event)
-        )
-        says = [bool(_SAYS_NO.match(labels.get(level, level))) for level in (first, second)]
         # A factor's term names its level, so only an event or a bare name can mislead.
-        if says == [False, True] and (is_outcome or (name in cohort.model.references and not coding.factor)):
-            labelled = f", which is labelled {quote(labels[second])}" if second in labels else ""
-            counted = "The event is" if is_outcome else f"The term {quote(name)} counts"
+        if name not in outcomes and (name not in model.references or coding.factor):
+            continue
+        first, second = (coding.label(n) for n in (sum(coding.numbers) - coding.event, coding.event))
+        wordings = [{first: first, second: second}, *_value_labels(cohort, name, coding)]
+        verdicts = [says_event(words.get(first, ""), words.get(second, "")) for words in wordings]
+        is_worded = len(wordings) > 1 or (coding.text and coding.labels == level_order(coding.labels or []))
+        # Of 0 and 1, it goes without saying.
+        unsaid = name in outcomes and model.event and is_worded and (coding.text or coding.numbers != [0, 1])
+        censors = (
+            model.family == "cox" and name in outcomes and name.casefold() in _CENSORING and not is_worded
+        )
+        if min(verdicts) < 0 or (unsaid and max(verdicts) == 0) or censors:
+            words = min(
+                zip(verdicts[1:], wordings[1:], strict=True), key=lambda pair: pair[0], default=(0, {})
+            )[1]
+            labelled = f", which is labelled {quote(words[second])}" if second in words else ""
+            counted = "The event is" if name in outcomes else f"The term {quote(name)} counts"
             yield f"{counted} {quote(second)}{labelled}, against {quote(first)}. {_turning(name)}"
 
 
+def _value_labels(cohort: Cohort, name: str, coding: Coding) -> Iterator[dict[str, str]]:
+    """Each set of words, by level, that the spec or the file gives to a variable or its proxy."""
+    spec, column = cohort.spec, _column_of(cohort, name)
+    sources = [given.value_labels for given in spec.validated if name in (given.name, given.proxy)]
+    sources += [spec.labels[own].value_labels for own in (name, column) if own in spec.labels]
+    sources += [cohort.notes[column].labels] if column in cohort.notes else []
+    for labels in sources:
+        places = {coding.position(level): words for level, words in labels.items()}
+        if found := {label: places[k] for k, label in enumerate(coding.labels or []) if k in places}:
+            yield found
+
+
 def _turning(name: str) -> str:
-    return f"To turn that round, declare the `levels` of {quote(name)}, the reference first."
+    return (
+        f"To turn that round, or to confirm it, declare the `levels` of {quote(name)}, the reference first."
+    )
 
 
 def _codes(cohort: Cohort, name: str, coding: Coding) -> Iterator[str]:
@@ -153,14 +176,7 @@ def _unused_settings(cohort: Cohort) -> Iterator[str]:
 
 def upload_warnings(cohort: Cohort) -> list[str]:
     """The doubts, and what is said only once."""
-    warnings, model = list(doubts(cohort)), cohort.model
-    for name in (
-        part.name for part in [model.outcome, *([model.flag] if isinstance(model, Accuracy) else [])]
-    ):
-        event, said = model.codings.get(name), any(text.endswith(_turning(name)) for text in warnings)
-        if event and event.text and not event.ordered and not said:
-            first, second = map(quote, event.labels or [])
-            warnings.append(f"The event is {second}, against {first}. {_turning(name)}")
+    warnings = list(doubts(cohort))
     for name, coding in cohort.codings.items():
         labels = coding.labels if coding.text and not coding.ordered and coding.labels else []
         numbers = [label for label in labels if parse_number(label) is not None]

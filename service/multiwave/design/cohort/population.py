@@ -2,14 +2,14 @@
 
 import copy
 import hashlib
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import polars as pl
 from numpy.typing import DTypeLike, NDArray
 
-from multiwave.design.cohort.codebook import Codebook, Coding
+from multiwave.design.cohort.codebook import Codebook, Coding, Fixed, zone_name
 from multiwave.design.cohort.codings import Use, column_coding
 from multiwave.design.cohort.columns import Source
 from multiwave.design.cohort.subjects import Subjects
@@ -36,8 +36,12 @@ class Population:
         #: The table's columns that are in use, with NaN for missing.
         self.columns: dict[str, Floats] = {}
         self.codings: dict[str, Coding] = {}
+        #: Of the columns whose times state their zones, the offsets from UTC.
+        self.zones: dict[str, Floats] = {}
         #: For each validated variable that has a subset, of whom it is asked, in the table's order.
         self.asked: dict[str, Flags] = {}
+        #: The figures that subsets take from the whole table.
+        self.subset_figures: Fixed = {}
         #: What `store` has been given, by digest.
         self.arrays: dict[str, bytes] = {}
         self._models: dict[str, Cohort] = {}
@@ -110,6 +114,7 @@ class Population:
         if not wanted.all():
             self.subjects = self.subjects.only(wanted)
             self.columns = {name: column[wanted] for name, column in self.columns.items()}
+            self.zones = {name: offsets[wanted] for name, offsets in self.zones.items()}
 
     def whole_table(self) -> "Population":
         """Everyone, with no column. A subject who has left the study was once in its queues."""
@@ -161,3 +166,10 @@ class Population:
         # New dictionaries, as another thread or a copy may be reading the old.
         self.codings = self.codings | {name: coding}
         self.columns = self.columns | {name: values}
+        if coding.as_written and (offsets := source.zones(name)) is not None:
+            self.zones = self.zones | {name: offsets.take(self.order)}
+
+    def observed(self, columns: Mapping[str, str]) -> dict[str, Floats]:
+        """As an expression takes them, the values of some variables, each given with its column."""
+        zones = {zone_name(name): self.zones[own] for name, own in columns.items() if own in self.zones}
+        return {name: self.columns[own] for name, own in columns.items()} | zones

@@ -7,8 +7,11 @@ from multiwave.design.spec.study_spec import StudySpec
 from multiwave.errors import InvalidInput, quote
 
 
-def resolve_targets(spec: StudySpec, model: Model) -> dict[str, float]:
-    """Term -> weight. A factor's name stands for all of its levels, and a spline's for all of its columns."""
+def resolve_targets(spec: StudySpec, model: Model, lenient: bool = False) -> dict[str, float]:
+    """Term -> weight. A factor's name stands for all of its levels, and a spline's for all of its columns.
+
+    `lenient` passes over a target that is no term, as its level has gone with an erased subject.
+    """
     if not spec.targets and model.family == "accuracy":
         return {"sensitivity": 1.0, "ppv": 1.0}
     if not spec.targets:
@@ -23,11 +26,11 @@ def resolve_targets(spec: StudySpec, model: Model) -> dict[str, float]:
     targets: dict[str, float] = {}
     for name, weight in given.items():
         found = [name] if name in model.terms else terms_called(model, name)
-        if not found:
+        if not (found or lenient):
             terms = ", ".join(map(quote, model.terms[:30]))
             raise InvalidInput(f"the target {quote(name)} is not a term of the model, which has {terms}")
         targets |= dict.fromkeys(found, weight)
-    return targets
+    return targets or resolve_targets(spec.model_copy(update={"targets": None}), model)
 
 
 def terms_called(model: Model, name: str) -> list[str]:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from multiwave.design.cohort.expressions.blanks import overlooks_blanks, seeing_blanks, unfilled
 from multiwave.design.cohort.expressions.calls import Scope
 from multiwave.design.cohort.expressions.operators import Expression, Function, Values, applied
 from multiwave.design.cohort.expressions.smooths import SMOOTHS
@@ -52,6 +53,8 @@ class Part:
 
 
 def make_part(name: str, atom: Node, function: Function, scope: Scope) -> Part:
+    if overlooks_blanks(atom, scope):
+        function = seeing_blanks(function, atom.variables, scope.indicated)
     part = Part(name, atom, function, None)
     if len(part.variables) == 1 and (numbers := scope.codings[part.variables[0]].numbers):
         table = part({part.variables[0]: np.array(numbers)}) + np.zeros(len(numbers))
@@ -113,8 +116,9 @@ class Terms:
     scope: Scope
     certain: Values = field(default_factory=dict)
     first_release: bool = False
-    #: The levels to drop, if that was decided before.
+    #: The levels that were dropped before. With `as_stored`, no other is.
     stored: Mapping[str, list[str]] | None = None
+    as_stored: bool = False
     dropped: dict[str, list[str]] = field(default_factory=dict)
     #: For each factor, the level that the others are compared with.
     references: dict[str, str] = field(default_factory=dict)
@@ -179,12 +183,15 @@ class Terms:
     ) -> dict[str, float]:
         if self.first_release or not set(atom.variables) <= set(self.certain):
             return levels
-        if self.stored is None:
-            with np.errstate(all="ignore"):
-                codes = factor.function(self.certain)
-            absent = [label for label, number in levels.items() if not (codes == number).any()]
-        else:
-            absent = self.stored.get(str(atom), [])
+        with np.errstate(all="ignore"):
+            codes = factor.function(unfilled(self.certain, atom.variables))
+        absent = [label for label, number in levels.items() if not (codes == number).any()]
+        if self.stored is not None:
+            # An erasure may since have taken a level's last subject. It must not leave the study unreadable.
+            stored = self.stored.get(str(atom), [])
+            if self.as_stored or len(levels) - len({*stored, *absent}) < 2:
+                absent = []
+            absent = [label for label in levels if label in stored or label in absent]
         present = {label: number for label, number in levels.items() if label not in absent}
         if absent:
             self.dropped[str(atom)] = absent
@@ -196,7 +203,7 @@ class Terms:
 
 
 def _basis_column(basis: Any, index: int, x: Any) -> Floats:
-    return basis(np.atleast_1d(x))[index]
+    return np.where(np.isnan(x), np.nan, basis(np.atleast_1d(x))[index])
 
 
 def factor_name(atom: Node) -> str:

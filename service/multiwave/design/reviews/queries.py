@@ -65,7 +65,8 @@ def _unusable(
     for name, model in ledger.spec.named_models.items():
         named = [set(node.variables) for node in model.parsed.expressions]
         named.append({name for node in model.parsed.responses[:-1] for name in node.variables})
-        if any(names & validated and (model.subset or names - validated) for names in named):
+        gives_na = any(part.is_na for node in model.parsed.expressions for part in node.walk())
+        if any(names & validated and (model.subset or gives_na or names - validated) for names in named):
             yield from _objections(get_cohort().of_model(name), reviews)
 
 
@@ -75,9 +76,7 @@ def _objections(cohort: Cohort, reviews: dict[str, Review]) -> Iterator[Query]:
     rows = cohort.rows_of(answered)
     subjects, values = cohort.ids_at(rows[rows >= 0]), cohort.values_at(rows[rows >= 0])
     for variable in cohort.uncertain:
-        values[variable.name] = np.array(
-            variable.encode([reviews[s].values[variable.name] for s in subjects])
-        )
+        values |= variable.arrays([reviews[s].values[variable.name] for s in subjects])
     for part, wrong, cause in cohort.model.objections(values):
         name = next(name for name in part.variables if name in names)
         for subject in (subjects[i] for i in np.flatnonzero(wrong)):

@@ -14,8 +14,8 @@ from multiwave.design.cohort.expressions.calls import Scope
 from multiwave.design.cohort.expressions.computed import computed_in
 from multiwave.design.cohort.expressions.smooths import SMOOTHS
 from multiwave.design.cohort.identifiers import damage
-from multiwave.design.cohort.model import objections, outcome_part
-from multiwave.design.cohort.terms import make_part, numeric_part
+from multiwave.design.cohort.model import objections, outcome_part, time_parts
+from multiwave.design.cohort.terms import make_part
 from multiwave.design.reviews.double_review import doubles
 from multiwave.design.reviews.ledger import Ledger, Review, ReviewStatus
 from multiwave.design.reviews.senders import BY_COLUMN, MARK_COLUMNS, Marks, Sender, read_mark
@@ -71,7 +71,8 @@ class RecordReader:
         self.rows: dict[str, int] = {}
         self.repeats = 0
         self._selected, self._skips = ledger.wave_numbers, ledger.skips
-        self._blanks = Counter[str]()
+        self._headings = set(source.frame.columns)
+        self._blanks, self._kept = Counter[str](), Counter[str]()
         self.warnings: list[str] = []
         self.faults: list[Fault] = []
 
@@ -108,12 +109,17 @@ class RecordReader:
             f"Blanks in {quote(name)} that are taken as {NOT_DOCUMENTED}: {count}."
             for name, count in self._blanks.items()
         ]
+        self.warnings += [
+            f"Blanks in {quote(name)}, which cannot be blank, where the stored value stands: {count}."
+            for name, count in self._kept.items()
+            if count
+        ]
         if self.faults:
             raise InvalidInput.listing(sorted(dict.fromkeys(self.faults), key=lambda fault: fault.row or 0))
 
     def _cells(self, name: str) -> list[object]:
         frame = self.source.frame
-        return frame.get_column(name).to_list() if name in frame.columns else [None] * frame.height
+        return frame.get_column(name).to_list() if name in self._headings else [None] * frame.height
 
     def _marks(self, row: int, cells: dict[str, object]) -> Marks:
         found: dict[str, Any] = {"by": self.sender.acting_for()}
@@ -191,16 +197,19 @@ class RecordReader:
             if not all(blank) and len(self.warnings) < MAX_FAULTS:
                 self.warnings.append(f"Row {row} is marked {status}, so its values are not stored.")
             return Review(cast(ReviewStatus, status), {})
-        # After an amendment a row may give only what its review lacks, and the rest stands.
         faults = len(self.faults)
+        given = {v.name for v, lacking in zip(self.variables, blank, strict=True) if not lacking}
+        # After an amendment a row may give only what its review lacks, and the rest stands.
         values: dict[str, Answer] = dict(stored.values) if stored and self.ledger.is_amended else {}
-        completing = bool(values)
-        for variable, cell, lacking in zip(self.variables, cells, blank, strict=True):
+        standing = self._standing(subject, values, given, cells)
+        for variable, cell in zip(self.variables, cells, strict=True):
             try:
-                values |= self._answer(subject, variable, None if lacking else cell, completing)
+                if variable.name not in standing:
+                    values |= self._answer(
+                        subject, variable, cell if variable.name in given else None, values
+                    )
             except ValueError as error:
                 self.faults.append(Fault(str(error), row, variable.name))
-        given = {v.name for v, lacking in zip(self.variables, blank, strict=True) if not lacking}
         for computed in self._computed:
             name = computed.variable.name
             if len(self.faults) > faults or any(other.name not in values for other in computed.inputs):
@@ -215,7 +224,33 @@ class RecordReader:
                 self.faults.append(Fault(str(error), row, name))
         return Review("validated", values) if len(self.faults) == faults else None
 
-    def _answer(self, subject: str, variable: Variable, cell: object, completing: bool) -> dict[str, Answer]:
+    def _standing(
+        self, subject: str, stored: dict[str, Answer], given: set[str], cells: list[object]
+    ) -> set[str]:
+        """The variables that a row leaves as they are, of a review that an amendment lets it complete.
+
+        A row that answers again what was asked as early as a variable speaks for that one too. Its blank is
+        then a correction, if the variable may be blank.
+        """
+        if not stored:
+            return set()
+        wave, headings = self._selected.get(subject, 1), self._headings
+        asked_after = {v.name: max(v.added_after, wave - 1) for v in self.variables}
+        again = [asked_after[name] for name in given & stored.keys()] if given else [-1]
+        standing = set()
+        for variable, cell in zip(self.variables, cells, strict=True):
+            if (name := variable.name) in given:
+                continue
+            is_emptied = name in headings and cell != NOT_ASKED and stored.get(name) is not None
+            is_emptied &= not variable.computed and any(after <= asked_after[name] for after in again)
+            if not (is_emptied and variable.not_documented):
+                standing.add(name)
+                self._kept[name] += int(is_emptied)
+        return standing
+
+    def _answer(
+        self, subject: str, variable: Variable, cell: object, earlier: dict[str, Answer]
+    ) -> dict[str, Answer]:
         """What a cell adds to its review, which may be nothing. Raises ValueError with the cause."""
         name = variable.name
         if variable.says_not_documented(cell):
@@ -225,9 +260,9 @@ class RecordReader:
         if cell is not None:
             return {name: variable.read(cell)}
         added_since = self._selected.get(subject, 1) <= variable.added_after
-        if variable.computed or completing or added_since or name in self._skips.get(subject, ()):
+        if name not in earlier and (variable.computed or added_since or name in self._skips.get(subject, ())):
             return {}
-        if not variable.not_documented or name not in self.source.frame.columns:
+        if not variable.not_documented or name not in self._headings:
             raise ValueError(_LACKING)
         self._blanks[name] += 1
         return {name: None}
@@ -259,21 +294,25 @@ class RecordReader:
         ]
 
         def known(node: Node | None) -> Node | None:
-            return node if node and node.variables and set(node.variables) <= set(codings) else None
+            """What may be NA by its own words is left to the study's choice for what is missing."""
+            if node is None or any(part.is_na for part in node.walk()):
+                return None
+            return node if node.variables and set(node.variables) <= set(codings) else None
 
         outcome, times = known(formula.outcome), [known(node) for node in formula.responses[:-1]]
         calculated = [node for node in (*formula.atoms, *formula.offsets) if known(node) and node.children]
         if not (subjects and (outcome or any(times) or calculated)):
             return
         values = {
-            name: np.array(variable.encode([self.reviews[s].values[name] for s in subjects]), dtype=float)
+            key: array
             for name, variable in codings.items()
+            for key, array in variable.arrays([self.reviews[s].values[name] for s in subjects]).items()
         }
         inner = [arguments(node)["x"] if node.is_call(*SMOOTHS) else node for node in calculated]
         for part, wrong, cause in objections(
             model.family,
             outcome_part(model.family, outcome, scope)[0] if outcome else None,
-            [numeric_part(time, scope) for time in times if time and all(times)],
+            time_parts([time for time in times if time and all(times)], scope),
             [make_part(str(node), node, scope.compile(node).function, scope) for node in inner],
             values,
         ):

@@ -34,7 +34,7 @@ class Formula:
     strata: tuple[Node, ...] = ()
     #: The column that names each subject's cluster. It is not among the `variables`.
     cluster: str | None = None
-    #: The conditions of the model's subset that only a review can settle.
+    #: The conditions of being in the model that only a review can settle.
     conditions: tuple[Node, ...] = ()
 
     @cached_property
@@ -84,9 +84,17 @@ class Formula:
             )
             if node.kind == "operator" and not matches:
                 operands += node.children
-            elif node.kind == "call" and not node.is_call(*FACTORS, "ifelse", "I"):
+            elif node.kind == "call" and not node.is_call(*FACTORS, "ifelse", "I", "is.na"):
                 operands += arguments(node).values()
-        return {node.bare.value for node in operands if node and node.bare.kind == "name"}
+        return {name for node in operands if node for name in _passed_on(node)}
+
+
+def _passed_on(node: Node) -> list[str]:
+    """The columns whose values an expression gives as they are."""
+    node = node.bare
+    if node.is_call("ifelse"):
+        return [name for branch in ("yes", "no") for name in _passed_on(arguments(node)[branch])]
+    return [node.value] if node.kind == "name" else []
 
 
 @lru_cache(maxsize=256)

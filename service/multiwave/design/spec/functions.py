@@ -8,6 +8,7 @@ from multiwave.errors import InvalidInput, quote
 _PLAIN = "I offset sqrt exp expm1 log10 log2 log1p abs sign floor ceiling trunc as.numeric as.double"
 #: R's arguments in R's order. Those after a | may be left out, and those after a second must be named.
 SIGNATURES = dict.fromkeys(f"{_PLAIN} as.integer as.logical as.factor as.character as.Date".split(), "x") | {
+    "is.na": "x",
     "log": "x | base",
     "qlogis": "p",
     "plogis": "q",
@@ -36,12 +37,15 @@ VARIADIC = ("c", "min", "max", "pmin", "pmax", "strata")
 #: Their first argument is read as levels.
 FACTORS = ("factor", "as.factor", "as.character", "relevel")
 
+#: These give the same for everyone.
+_FIGURES = ("mean", "median", "sd", "IQR", "quantile", "c", "seq")
+
 _ADVICE = {
     "cbind": "cbind() is not supported: one row is one subject, with one outcome",
     "C": "C() is not supported: write factor(x), and relevel(factor(x), ref = ...) for another reference",
     "ordered": "ordered() is not supported: factor(x) fits the same model, with a term for each level",
     "interaction": "interaction() is not supported: a * b fits the same model as interaction(a, b)",
-    "is.na": 'is.na() is not supported: "missing": "indicator" gives a column a term for its gaps',
+    "coalesce": "coalesce() is not supported: ifelse(is.na(a), b, a) is the same",
     "if_else": "if_else() is not supported: ifelse() is the same",
     "case_when": "case_when() is not supported: nest ifelse(test, yes, no)",
     "between": "between() is not supported: (x >= low & x <= high) is the same",
@@ -51,7 +55,36 @@ _ADVICE = {
 
 
 def arguments(call: Node) -> dict[str, Node]:
-    """A call's arguments under their full names, matched as R does: by name or its start, then by place."""
+    """A call's arguments under their full names, without `na.rm`."""
+    return {key: node for key, node in _matched(call).items() if key != "na.rm"}
+
+
+def operands(node: Node) -> list[Node]:
+    """The parts of an expression that differ between subjects: no knots, breaks or figures of the cohort."""
+    if node.kind != "call":
+        return list(node.children)
+    given = arguments(node)
+    if node.is_call(*_FIGURES) or (node.is_call("min", "max") and len(given) == 1):
+        return []
+    return [given["x"]] if "x" in given and not node.is_call("log", "round") else list(given.values())
+
+
+def column_in(node: Node) -> str | None:
+    """The column that an expression is, perhaps in I(), or in factor() with no levels stated."""
+    node = node.bare
+    if node.is_call("I", *FACTORS) and len(given := arguments(node)) == 1:
+        return column_in(given["x"])
+    return node.value if node.kind == "name" else None
+
+
+def removes_blanks(call: Node) -> bool:
+    """Whether it has `na.rm = TRUE`."""
+    given = _matched(call).get("na.rm")
+    return given is not None and given.bare.value not in ("FALSE", "0")
+
+
+def _matched(call: Node) -> dict[str, Node]:
+    """As R matches arguments: by name or its start, then by place."""
     name = call.value
     if name not in SIGNATURES and name not in VARIADIC:
         near = get_close_matches(name, [*SIGNATURES, *VARIADIC], n=1, cutoff=0.7)
@@ -71,4 +104,4 @@ def arguments(call: Node) -> dict[str, Node]:
     given |= dict(zip(places, unnamed, strict=False))
     if len(unnamed) > len(places) or not set(needed) <= set(given):
         raise InvalidInput(f"{name}() takes {', '.join(known)}, which {quote(call)} does not fit")
-    return {key: given[key] for key in known if key in given and key != "na.rm"}
+    return {key: given[key] for key in known if key in given}

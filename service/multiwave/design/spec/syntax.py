@@ -29,6 +29,8 @@ _PRECEDENCE = {symbol: level for level, symbols in enumerate(_LEVELS, 1) for sym
 _UNARY = {"!": 4, "-": 10, "+": 10}
 #: Arguments whose T and F are R's short TRUE and FALSE. Anywhere else they are columns.
 _FLAGS = ("raw", "right", "include.lowest", "labels", "center", "scale", "na.rm")
+_NA = ("NA", "NA_real_", "NA_integer_", "NA_character_")
+_TAKE_NA = ("ifelse", "c")
 _TOKEN = re.compile(
     r"""\s*(?:
         (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)L?
@@ -55,6 +57,10 @@ class Node:
 
     def is_call(self, *names: str) -> bool:
         return self.kind == "call" and self.value in names
+
+    @property
+    def is_na(self) -> bool:
+        return (self.bare.kind, self.bare.value) == ("constant", "NA")
 
     @property
     def bare(self) -> "Node":
@@ -87,7 +93,17 @@ def parse_tree(text: str) -> Node:
     tree = parser.expression(0, 0)
     if parser.tokens:
         raise parser.unexpected()
-    return tree
+    # Where R's NA would make no sense, the name is a column's, such as sodium's, and so it is throughout.
+    with_blanks = _with_blanks(tree)
+    return tree if "NA" in with_blanks.variables else with_blanks
+
+
+def _with_blanks(node: Node, allowed: bool = False) -> Node:
+    """With NA as R's constant where it is `allowed`: as an argument of ifelse() or c()."""
+    if node.kind == "name":
+        return Node("constant", "NA") if allowed and node.value in _NA else node
+    allowed = node.is_call(*_TAKE_NA) or (allowed and node.kind in ("named", "group"))
+    return replace(node, children=tuple(_with_blanks(child, allowed) for child in node.children))
 
 
 def _branch(kind: str, value: str, *children: Node) -> Node:

@@ -50,7 +50,8 @@ def build_cohort(snapshot: Snapshot, frame: pl.DataFrame) -> design.Cohort:
     info, spec = info_of(snapshot), snapshot.spec.model_copy(update={"show_columns": []})
     assert snapshot.ledger is not None
     notes = dict.fromkeys(info.columns, ColumnNotes()) | info.notes
-    return design.reopen(spec, frame, snapshot.ledger.codebook, notes)
+    answers = (review.values for review in snapshot.ledger.reviews.values())
+    return design.reopen(spec, frame, snapshot.ledger.codebook, notes, answers)
 
 
 def equip(connection: Connection, snapshot: Snapshot, cohort: design.Cohort) -> None:

@@ -1,6 +1,6 @@
 """The functions of a formula that are more than arithmetic: choices, levels, dates and scaling."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -12,8 +12,10 @@ from multiwave.design.cohort.expressions.operators import (
     Expression,
     Operators,
     applied,
+    chosen,
     factor_of,
     literal,
+    on_clock_of,
     recoded,
 )
 from multiwave.design.spec.functions import arguments
@@ -28,6 +30,9 @@ _DAYS = {"secs": 1 / 86_400, "mins": 1 / 1_440, "hours": 1 / 24, "days": 1.0, "w
 class Scope(Operators):
     """Everything that an expression may use."""
 
+    #: The columns whose blanks are filled where a term needs them, and have an indicator.
+    indicated: Sequence[str] = ()
+
     def call(self, node: Node) -> Expression:
         if node.value not in _CALLS:
             raise InvalidInput(f"{node.value}() makes several columns, so it must be a term by itself")
@@ -37,21 +42,23 @@ class Scope(Operators):
 def _ifelse(scope: Scope, call: Node) -> Expression:
     given = arguments(call)
     test, branches = scope.number(given["test"]), [scope.compile(given[name]) for name in ("yes", "no")]
-    kinds = {branch.kind for branch in branches}
+    # NA is of whichever kind the other answer is.
+    kinds = {b.kind for b, name in zip(branches, ("yes", "no"), strict=True) if not given[name].is_na}
     if len(kinds) > 1 and kinds != {"number", "logical"}:
         raise InvalidInput(f"in {quote(call)}, both answers must be numbers, both text or both dates")
-    labels = level_order({label for branch in branches for label in branch.coding.labels or []})
     if kinds == {"factor"}:
+        labels = level_order({label for branch in branches for label in branch.coding.labels or []})
         branches = [
-            replace(branch, function=recoded(branch, [labels.index(t) for t in branch.coding.labels or []]))
+            factor_of(labels, recoded(branch, [labels.index(text) for text in branch.coding.labels]))
+            if branch.coding.labels
+            else branch
             for branch in branches
         ]
-    function = applied(lambda chosen, yes, no: np.where(chosen != 0, yes, no) + 0 * chosen, test, *branches)
-    if kinds == {"factor"}:
-        return factor_of(labels, function)
+        return factor_of(labels, chosen(test.function, *branches).function)
+    result = chosen(test.function, *branches)
     if kinds == {"logical"}:
-        return Expression("logical", function, YES_NO)
-    return Expression("date" if kinds == {"date"} else "number", function)
+        return Expression("logical", result.function, YES_NO)
+    return Expression("date" if kinds == {"date"} else "number", result.function, zone=result.zone)
 
 
 def _as_levels(scope: Scope, node: Node, call: Node) -> Expression:
@@ -71,6 +78,10 @@ def _as_levels(scope: Scope, node: Node, call: Node) -> Expression:
 def _listed(scope: Scope, node: Node) -> list[str]:
     """The words or numbers of `c(...)`, as text."""
     items = node.bare.children if node.bare.is_call("c") else [node.bare]
+    if any(item.is_na for item in items):
+        raise InvalidInput(
+            f"in {quote(node)}, NA cannot be a level: name the blanks with ifelse(is.na(...), ...)"
+        )
     if all(item.kind in ("text", "constant") for item in items):
         return [item.value for item in items]
     return [label_of(number) for number in scope.constants(node).tolist()]
@@ -203,8 +214,9 @@ def _difftime(scope: Scope, call: Node) -> Expression:
     days = [length for name, length in _DAYS.items() if unit and name.startswith(unit)]
     if len(days) != 1:
         raise InvalidInput(f"in {quote(call)}, units is one of {', '.join(_DAYS)}")
-    ends = _date(scope, given["time1"]), _date(scope, given["time2"])
-    return Expression("number", applied(lambda later, earlier: (later - earlier) / days[0], *ends))
+    later = _date(scope, given["time1"])
+    earlier = on_clock_of(later, _date(scope, given["time2"]))
+    return Expression("number", applied(lambda end, start: (end - start) / days[0], later, earlier))
 
 
 def _scale(scope: Scope, call: Node) -> Expression:

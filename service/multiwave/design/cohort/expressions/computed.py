@@ -19,6 +19,7 @@ class Computed:
         self.variable, node = variable, parse_computed(variable.computed or "")
         self.inputs = [other for other in variables if other.name in node.variables]
         self._expression = Scope({other.name: other for other in self.inputs}).compile(node)
+        self._gives_na = any(part.is_na for part in node.walk())
         kind, name = self._expression.kind, quote(variable.name)
         if (kind == "date") != variable.date:
             raise InvalidInput(f"{name} must have the type date if, and only if, it is computed as a date")
@@ -30,24 +31,28 @@ class Computed:
 
     def of(self, answers: Mapping[str, Answer]) -> Answer:
         """Its value, given every input. Raises ValueError with the cause if there is none."""
-        numbers = {v.name: np.array(v.encode([answers[v.name]])) for v in self.inputs}
+        values = {k: array for v in self.inputs for k, array in v.arrays([answers[v.name]]).items()}
         with np.errstate(all="ignore"):
-            number = float(np.ravel(self._expression.function(numbers))[0])
+            number = float(np.ravel(self._expression.function(values))[0])
+            zone = float(np.ravel(self._expression.zone(values))[0])
         origin = " and ".join(quote(other.name) for other in self.inputs)
         if not math.isfinite(number):
-            if any(answers[other.name] is None for other in self.inputs):
+            # Either a value that it needs is not documented, or the expression itself says NA.
+            if self.variable.not_documented and (
+                self._gives_na or None in (answers[v.name] for v in self.inputs)
+            ):
                 return None
             raise ValueError(f"it cannot be computed from these values of {origin}")
         try:
-            return self.variable.read(self._cell(number))
+            return self.variable.read(self._cell(number, zone))
         except ValueError as error:
             raise ValueError(f"as computed from {origin}, {error}") from None
 
-    def _cell(self, number: float) -> Value:
+    def _cell(self, number: float, zone: float) -> Value:
         if self._expression.kind == "factor":
             return self._expression.coding.label(number)
         # Rounding makes the value the same on every platform, so that sending it again changes nothing.
-        return date_text(number) if self.variable.date else float(f"{number:.12g}")
+        return date_text(number, zone) if self.variable.date else float(f"{number:.12g}")
 
 
 def computed_in(variables: Sequence[Variable]) -> list[Computed]:

@@ -3,17 +3,17 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, Literal
 
 import numpy as np
 
-from multiwave.design.cohort.codebook import YES_NO, Coding, Fixed
-from multiwave.design.spec.functions import arguments
+from multiwave.design.cohort.codebook import YES_NO, Coding, Fixed, zone_name
+from multiwave.design.spec.functions import arguments, removes_blanks
 from multiwave.design.spec.syntax import COMPARISONS, Node
 from multiwave.errors import InvalidInput, quote
 from multiwave.limits import MAX_TERMS
-from multiwave.spelling import parse_date, parse_number
+from multiwave.spelling import parse_number, parse_time
 from multiwave.stats.arrays import Floats
 
 #: Variable -> its numbers, or one number that every subject shares.
@@ -21,7 +21,7 @@ Values = Mapping[str, Any]
 Function = Callable[[Values], Any]
 Kind = Literal["number", "logical", "date", "factor"]
 
-_CONSTANTS = {"TRUE": 1.0, "FALSE": 0.0, "Inf": np.inf}
+_CONSTANTS = {"TRUE": 1.0, "FALSE": 0.0, "Inf": np.inf, "NA": np.nan}
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power,
     "%%": np.mod, "%/%": np.floor_divide,
@@ -32,16 +32,24 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "round": lambda x, digits=0: np.round(x * 10.0**digits) / 10.0**digits,
     "qlogis": lambda p: np.log(p / (1 - p)), "plogis": lambda q: 1 / (1 + np.exp(-q)),
 }  # fmt: skip
-_CONDITIONS: dict[str, Callable[..., Any]] = {
+_TESTS: dict[str, Callable[..., Any]] = {
     "<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal,
     "==": np.equal, "!=": np.not_equal,
     "&": np.logical_and, "|": np.logical_or, "!": np.logical_not, "as.logical": lambda x: x != 0,
 }  # fmt: skip
-_EXTREMES = {"min": np.minimum, "pmin": np.minimum, "max": np.maximum, "pmax": np.maximum}
+#: The truth of one side that settles the result, whatever the other side is.
+DECISIVE = {"&": False, "|": True}
+#: For each, when a later value takes the place of an earlier one.
+EXTREMES = {"min": np.less, "pmin": np.less, "max": np.greater, "pmax": np.greater}
+_MILLISECONDS = 86_400_000
 _SUMMARIES: dict[str, Callable[[Floats], Any]] = {
     "mean": np.mean, "median": np.median, "sd": lambda x: np.std(x, ddof=1), "min": np.min, "max": np.max,
     "IQR": lambda x: np.ptp(np.quantile(x, [0.25, 0.75])),
 }  # fmt: skip
+
+
+def _no_zone(values: Values) -> Any:
+    return np.nan
 
 
 @dataclass(frozen=True)
@@ -51,19 +59,80 @@ class Expression:
     kind: Kind
     function: Function
     coding: Coding = field(default_factory=Coding)
+    #: A date is as it was written. This gives its offset from UTC, in days, or NaN if it states none.
+    zone: Function = _no_zone
 
 
 def _kind_of(coding: Coding) -> Kind:
     return "factor" if coding.text else "date" if coding.date else "logical" if coding.yes_no else "number"
 
 
+def _variable(name: str, coding: Coding) -> Expression:
+    def zone(values: Values) -> Any:
+        return values.get(zone_name(name), np.nan) if coding.as_written else 0.0
+
+    return Expression(_kind_of(coding), lambda values: values[name], coding, zone)
+
+
 def applied(operation: Callable[..., Any], *operands: Expression) -> Function:
     return lambda values: operation(*(operand.function(values) for operand in operands))
 
 
-def _condition(test: Callable[..., Any], *operands: Expression) -> Expression:
-    # What cannot be calculated must not pass for false.
-    return Expression("logical", applied(lambda *sides: test(*sides) + 0 * sum(sides), *operands), YES_NO)
+def is_truly(truth: bool, value: Any) -> Any:
+    """Where a condition is known to be true, or known to be false."""
+    return ~np.isnan(value) & ((value != 0) == truth)
+
+
+def _tested(operator: str, *sides: Any) -> Any:
+    """R's three-valued logic: a blank side makes a blank result, unless the other side is `DECISIVE`."""
+    result = np.where(reduce(np.logical_or, map(np.isnan, sides)), np.nan, _TESTS[operator](*sides))
+    if operator not in DECISIVE:
+        return result
+    truth = DECISIVE[operator]
+    return np.where(is_truly(truth, sides[0]) | is_truly(truth, sides[1]), truth, result)
+
+
+def on_clock_of(one: Expression, other: Expression) -> Expression:
+    """The `other`'s moments as the clock of `one` shows them. Unless both state a zone, as written."""
+    if other.kind != "date":
+        return other
+
+    def moved(values: Values) -> Any:
+        days, shift = other.function(values), np.nan_to_num(one.zone(values) - other.zone(values))
+        if not np.any(shift):
+            return days
+        return np.where(shift == 0, days, np.round((days + shift) * _MILLISECONDS) / _MILLISECONDS)
+
+    return replace(other, function=moved)
+
+
+def chosen(test: Function, yes: Expression, no: Expression) -> Expression:
+    """`yes` where the test is true, `no` where it is false, and blank where it is blank."""
+
+    def either(first: Function, second: Function) -> Function:
+        def pick(values: Values) -> Any:
+            truth = test(values)
+            return np.where(np.isnan(truth), np.nan, np.where(truth != 0, first(values), second(values)))
+
+        return pick
+
+    return replace(yes, function=either(yes.function, no.function), zone=either(yes.zone, no.zone))
+
+
+def _extreme(name: str, operands: list[Expression], skips_blanks: bool) -> Expression:
+    """The least or the greatest of each subject's values. Times are compared as moments."""
+
+    def with_zone(values: Values) -> tuple[Any, Any]:
+        best, zone = operands[0].function(values), operands[0].zone(values)
+        for operand in operands[1:]:
+            value, own = operand.function(values), operand.zone(values)
+            wins = EXTREMES[name](value + np.nan_to_num(zone - own), best)
+            wins = wins | np.isnan(best if skips_blanks else value)
+            best, zone = np.where(wins, value, best), np.where(wins, own, zone)
+        return best, zone
+
+    kind: Kind = "date" if operands[0].kind == "date" else "number"
+    return Expression(kind, lambda values: with_zone(values)[0], zone=lambda values: with_zone(values)[1])
 
 
 def factor_of(labels: list[str], function: Function) -> Expression:
@@ -117,8 +186,7 @@ class Operators(ABC):
     def compile(self, node: Node) -> Expression:
         node = node.bare
         if node.kind == "name":
-            coding = self.codings[node.value]
-            return Expression(_kind_of(coding), lambda values: values[node.value], coding)
+            return _variable(node.value, self.codings[node.value])
         if node.kind == "text":
             return factor_of([node.value], lambda values: np.float64(0))
         if node.kind == "constant" or node.kind == "number":
@@ -135,18 +203,25 @@ class Operators(ABC):
             dated = node.value in ("mean", "median", "min", "max") and self.compile(given[0]).kind == "date"
             return Expression("date" if dated else "number", lambda values: number)
         if node.value == "%in%":
-            listed = given[1].bare.children if given[1].bare.is_call("c") else given[1:]
-            if not any(part.kind == "text" for part in given[1].walk()):
-                listed = [Node("number", repr(float(number))) for number in self.constants(given[1])]
-            tests = [self._comparison(Node("operator", "==", (given[0], item))) for item in listed]
-            return _condition(lambda *found: sum(found) > 0, *tests)
+            return self._membership(*given)
+        if node.value == "is.na":
+            return self._is_blank(given[0])
         if node.value in COMPARISONS:
             return self._comparison(node)
-        if node.value in _CONDITIONS:
-            return _condition(_CONDITIONS[node.value], *map(self.number, given))
-        if node.value in _ARITHMETIC or node.value in _EXTREMES:
+        if node.value in _TESTS:
+            return self.condition(partial(_tested, node.value), *map(self.number, given))
+        if node.value in _ARITHMETIC or node.value in EXTREMES:
             return self._arithmetic(node, given)
         return self.call(node)
+
+    def overlooks_blanks(self, node: Node) -> bool:
+        """Whether this operator or function can give a result although an operand is blank."""
+        if node.is_call(*EXTREMES):
+            return removes_blanks(node) and len(arguments(node)) > 1
+        return node.is_operator("%in%", *DECISIVE) or node.is_call("ifelse", "is.na")
+
+    def condition(self, test: Callable[..., Any], *operands: Expression) -> Expression:
+        return Expression("logical", applied(test, *operands), YES_NO)
 
     @abstractmethod
     def call(self, node: Node) -> Expression:
@@ -202,28 +277,36 @@ class Operators(ABC):
     def flag(self, node: Node | None, default: bool) -> bool:
         return default if node is None else self.constant(node) != 0
 
+    def _is_blank(self, node: Node) -> Expression:
+        return self.condition(lambda x: np.isnan(x) * 1.0, self.compile(node))
+
+    def _membership(self, sought: Node, among: Node) -> Expression:
+        """As in R, a blank is among nothing but NA, so the result is never blank."""
+        items = among.bare.children if among.bare.is_call("c") else (among,)
+        listed = [item for item in items if not item.is_na]
+        if not any(part.kind == "text" for part in among.walk()):
+            listed = [Node("number", repr(float(n))) for item in listed for n in self.constants(item)]
+        tests = [self._comparison(Node("operator", "==", (sought, item))) for item in listed]
+        if any(item.is_na for item in items):
+            tests.append(self._is_blank(sought))
+        return self.condition(lambda *found: (sum(one == 1 for one in found) > 0) * 1.0, *tests)
+
     def _arithmetic(self, node: Node, given: list[Node]) -> Expression:
-        operands = [self.number(item, dates=node.value in ("+", "-", *_EXTREMES)) for item in given]
-        dated = [operand.kind == "date" for operand in operands]
-        if node.value in _EXTREMES:
-            sound, function = (
-                len(set(dated)) == 1,
-                applied(lambda *x: reduce(_EXTREMES[node.value], x), *operands),
-            )
-        elif node.is_operator("+", "-") and len(given) == 1:
-            sound, function = (
-                not dated[0],
-                applied(np.negative if node.value == "-" else np.positive, *operands),
-            )
-        else:
-            sound = dated != ([True, True] if node.value == "+" else [False, True])
-            function = applied(_ARITHMETIC[node.value], *operands)
-        if not sound:
-            raise InvalidInput(
-                f"{quote(node)} mixes dates and numbers; a validated date with no proxy needs the type date"
-            )
-        is_date = any(dated) and not (node.value == "-" and all(dated))
-        return Expression("date" if is_date else "number", function)
+        operands = [self.number(item, dates=node.value in ("+", "-", *EXTREMES)) for item in given]
+        dates = [operand for operand in operands if operand.kind == "date"]
+        if node.value in EXTREMES and len(dates) in (0, len(operands)):
+            return _extreme(node.value, operands, self.overlooks_blanks(node))
+        if not dates:
+            signs = {"-": np.negative, "+": np.positive} if len(given) == 1 else {}
+            return Expression("number", applied(signs.get(node.value, _ARITHMETIC[node.value]), *operands))
+        if node.is_operator("-") and len(dates) == 2:
+            return Expression("number", applied(np.subtract, dates[0], on_clock_of(*dates)))
+        is_shift = node.is_operator("+") or (node.is_operator("-") and operands[0] is dates[0])
+        if is_shift and (len(dates), len(operands)) == (1, 2):
+            return Expression("date", applied(_ARITHMETIC[node.value], *operands), zone=dates[0].zone)
+        raise InvalidInput(
+            f"{quote(node)} mixes dates and numbers; a validated date with no proxy needs the type date"
+        )
 
     def _comparison(self, node: Node) -> Expression:
         one, other = (child.bare for child in node.children)
@@ -243,18 +326,19 @@ class Operators(ABC):
             raise InvalidInput(f'{quote(node)} compares a date with a number; write a date as "2024-01-31"')
         if left.kind == "factor" and node.value not in ("==", "!="):
             raise InvalidInput(f"in {quote(node)}, text can only be compared by ==, != or %in%")
-        return _condition(_CONDITIONS[node.value], left, right)
+        return self.condition(partial(_tested, node.value), left, on_clock_of(left, right))
 
 
 def literal(comparison: Node, text: Node, other: Expression) -> Expression:
     """Quoted text, as a value of the expression that it is compared with."""
+    zone = np.nan
     if other.coding.levels:
         position = other.coding.position(text.value)
         number, wanted = None if position is None else other.coding.numbers[position], "a level of it"
     elif other.kind == "date":
-        number, wanted = parse_date(text.value), 'a date such as "2024-01-31"'
+        (number, zone), wanted = parse_time(text.value) or (None, zone), 'a date such as "2024-01-31"'
     else:
         number, wanted = parse_number(text.value), "a number"
     if number is None:
         raise InvalidInput(f"in {quote(comparison)}, {quote(text.value)} is not {wanted}")
-    return replace(other, function=lambda values: np.float64(number))
+    return replace(other, function=lambda values: np.float64(number), zone=lambda values: zone)

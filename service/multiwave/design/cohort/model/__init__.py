@@ -1,5 +1,6 @@
 """What a study estimates: a regression, or the accuracy of a flag."""
 
+from multiwave.design.cohort.codebook import indicator_name
 from multiwave.design.cohort.model.accuracy import MEASURES, Accuracy, Shares
 from multiwave.design.cohort.model.data import LIGHT_PENALTY, Data
 from multiwave.design.cohort.model.regression import (
@@ -9,9 +10,9 @@ from multiwave.design.cohort.model.regression import (
     Model,
     Supposing,
     condition,
-    indicator_name,
     objections,
     outcome_part,
+    time_parts,
 )
 
 __all__ = [
@@ -29,4 +30,5 @@ __all__ = [
     "indicator_name",
     "objections",
     "outcome_part",
+    "time_parts",
 ]

@@ -4,10 +4,9 @@ import numpy as np
 import polars as pl
 
 from multiwave.design.cohort.columns import Source
-from multiwave.design.cohort.expressions.calls import Scope
 from multiwave.design.cohort.expressions.operators import Values
+from multiwave.design.cohort.terms import Part
 from multiwave.design.spec.study_spec import StudySpec
-from multiwave.design.spec.syntax import Node
 from multiwave.errors import InvalidInput, quote
 from multiwave.limits import MAX_LEVELS
 from multiwave.stats.arrays import Floats, Ints
@@ -21,11 +20,10 @@ def cluster_numbers(source: Source, spec: StudySpec, name: str, order: Ints) -> 
     return cells.replace_strict(distinct, numbers, default=None, return_dtype=pl.Float64).to_numpy()
 
 
-def stratum_numbers(strata: tuple[Node, ...], scope: Scope, values: Values) -> Floats:
+def stratum_numbers(strata: list[Part], values: Values) -> Floats:
     numbers: Floats = np.zeros(1)
-    for node in strata:
-        with np.errstate(all="ignore"):
-            own = scope.compile(node).function(values)
+    for part in strata:
+        node, own = part.atom, part(values)
         if np.isnan(own).any():
             raise InvalidInput(f"strata({node}) cannot be calculated for everyone")
         levels = np.unique(own)

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from multiwave.design.cohort.codebook import Coding
+from multiwave.design.cohort.codebook import Coding, indicator_name
+from multiwave.design.cohort.expressions.blanks import needed, overlooks_blanks, unfilled
 from multiwave.design.cohort.expressions.calls import Scope
 from multiwave.design.cohort.expressions.operators import Expression, Values
 from multiwave.design.cohort.model.data import Data
@@ -39,10 +40,6 @@ _TWO_VALUED = ("logistic", "cox", "accuracy")
 Supposing = Callable[[Values, Mixtures | None], Floats]
 
 
-def indicator_name(column: str) -> str:
-    return f"{column}[missing]"
-
-
 class Model:
     """`uncertain` are the validated variables; `gaps` the columns that get a missing indicator."""
 
@@ -50,6 +47,7 @@ class Model:
         self, family: Family, formula: Formula, terms: Terms, uncertain: set[str], gaps: list[str]
     ) -> None:
         self.family, self.formula, scope = family, formula, terms.scope
+        self._uncertain = uncertain
         self.columns = self._columns(terms, gaps)
         self.terms = [column.name for column in self.columns]
         for term in {term for term in self.terms if self.terms.count(term) > 1}:
@@ -58,8 +56,10 @@ class Model:
             raise InvalidInput("the formula has no terms")
         assert self.formula.outcome is not None
         self.outcome, self.event_level = outcome_part(self.family, self.formula.outcome, scope)
-        self.time = numeric_part(self.formula.time, scope) if self.formula.time else None
-        self.entry = numeric_part(formula.entry, scope) if formula.entry else None
+        times = time_parts(formula.responses[:-1], scope)
+        self.time, self.entry = times[-1] if times else None, times[0] if formula.entry else None
+        #: Whether follow-up runs on the calendar, so that its times are days since 1970.
+        self.times_are_dates = bool(times) and scope.compile(times[0].atom).kind == "date"
         self.strata = [make_part(str(n), n, scope.compile(n).function, scope) for n in formula.strata]
         self.conditions = [
             make_part(str(n), n, condition(n, scope).function, scope) for n in formula.conditions
@@ -74,9 +74,21 @@ class Model:
         cox = self.family == "cox"
         columns = [Column(())] if self.formula.intercept and not cox else []
         columns += terms.expand(self.formula, self.formula.intercept or cox)
-        for name in map(indicator_name, gaps):
-            columns.append(Column((numeric_part(Node("name", name), Scope({name: Coding()})),)))
-        return columns
+        return columns + [Column((self._indicator(name, terms.scope),)) for name in gaps]
+
+    def _indicator(self, name: str, scope: Scope) -> Part:
+        """1 where a term needs the column and it is blank."""
+        flag = indicator_name(name)
+        users = [node for node in (*self.formula.atoms, *self.formula.offsets) if name in node.variables]
+        if not any(overlooks_blanks(node, scope) for node in users):
+            return Part(flag, Node("name", flag), lambda values: values[flag], None)
+
+        def lacks(values: Values) -> Any:
+            certain = {key: values[key] for key in values if key not in self._uncertain}
+            found = needed(users, scope, unfilled(certain, self.formula.variables), in_doubt=True)
+            return found.get(name, False) * values[flag]
+
+        return Part(flag, Node("name", flag), lacks, None)
 
     @property
     def event(self) -> str | None:
@@ -86,11 +98,15 @@ class Model:
     def data(
         self, values: Values, size: int, weights: Floats | None = None, mixtures: Mixtures | None = None
     ) -> Data:
-        inside = self.inside(values, mixtures)
-        if inside is not None:
-            inside = np.maximum(inside, _TRACE)
-            weights = inside if weights is None else weights * inside
-        return self._data(values, size, weights, mixtures, inside)
+        if (inside := self.inside(values, mixtures)) is None:
+            return self._data(values, size, weights, mixtures, None)
+        inside = np.maximum(inside, _TRACE)
+        data = self._data(values, size, inside if weights is None else weights * inside, mixtures, inside)
+        # Whoever is outside need not have a value of every term.
+        for array in data.arrays:
+            if not np.isfinite(array.sum()):
+                array[~np.isfinite(array)] = 0
+        return data
 
     def _data(
         self,
@@ -121,10 +137,12 @@ class Model:
     def follow_up(self, values: Values, size: int, mixtures: Mixtures | None = None) -> FollowUp | None:
         if self.time is None:
             return None
-        exit = self.time(values, mixtures) + np.zeros(size)
-        if self.entry is None:
+        *entries, exit = (part(values, mixtures) + np.zeros(size) for part in self.times)
+        if self.conditions:
+            *entries, exit = map(np.nan_to_num, (*entries, exit))
+        if not entries:
             return FollowUp(exit, None, values.get(STRATUM))
-        entry = self.entry(values, mixtures) + np.zeros(size)
+        (entry,) = entries
         # An imputed exit may fall before the entry. A real one is an objection.
         return FollowUp(
             np.where(exit > entry, exit, entry + 1e-6 * (1 + abs(entry))), entry, values.get(STRATUM)
@@ -149,6 +167,9 @@ class Model:
         inside = self.inside(values)
         for part, wrong, cause in objections(self.family, self.outcome, self.times, parts, values):
             if (wrong := wrong if inside is None else wrong & (inside > 0)).any():
+                blank = (n for n in part.variables if np.any(values.get(indicator_name(n), 0) * wrong))
+                if np.isnan(part(values) * wrong).any() and (lacking := next(blank, None)):
+                    cause += f" without {quote(lacking)}, which is missing"
                 yield part, wrong, cause
 
     def influence_given(self, at: "Influence", values: Values, size: int) -> Supposing:
@@ -190,6 +211,17 @@ def condition(node: Node, scope: Scope) -> Expression:
     if found.kind != "logical" and (found.coding.text or set(found.coding.numbers) != {0, 1}):
         raise InvalidInput(f"the subset {quote(node)} is not a condition, such as age < 18")
     return found
+
+
+def time_parts(times: list[Node], scope: Scope) -> list[Part]:
+    """The exit, or the entry and the exit. Those two may be dates."""
+    found = [scope.number(node, dates=len(times) == 2) for node in times]
+    if len({time.kind == "date" for time in found}) > 1:
+        raise InvalidInput(
+            f"of {' and '.join(map(quote, times))}, one is a date and the other a number; a validated date "
+            "with no proxy needs the type date"
+        )
+    return [make_part(str(node), node, time.function, scope) for node, time in zip(times, found, strict=True)]
 
 
 def outcome_part(family: Family, node: Node, scope: Scope) -> tuple[Part, str | None]:

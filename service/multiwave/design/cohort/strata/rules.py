@@ -102,8 +102,8 @@ class Score(Frozen):
     def _of(self, cohort: Cohort, rows: Rows) -> Floats:
         model, values = cohort.model, cohort.values_at(rows)
         # The indicator of a gap is gone if its only subject has been erased.
-        weights = {term: weight for term, weight in self.weights.items() if term in model.terms}
-        columns = [model.columns[model.terms.index(term)] for term in weights]
+        weights = {term: weight for term, weight in self.weights.items() if term in cohort.scored}
+        columns = [cohort.scored[term] for term in weights]
         outcome = model.outcome(values)
         total = np.array(list(weights.values())) @ matrix(columns, values, len(outcome))
         # Rounding keeps a subject that lies on a cut on the same side of it on every platform.
