@@ -9,6 +9,7 @@ import polars as pl
 
 from multiwave import design, report
 from multiwave.design import Auxiliary, Wave
+from multiwave.design.reviews.erasure import warnings_without
 from multiwave.design.teamwork.adjudication import Adjudication, adjudicate
 from multiwave.design.teamwork.desk import Desk
 from multiwave.design.teamwork.pace import Pace, pace, readers
@@ -130,7 +131,9 @@ class Study(Verbs):
         )
 
     def _ask(self, request: Request[Result]) -> Result:
-        return request.at(Desk(self._ledger, self._roster, design.Sender(), self._shown, datetime.now(UTC)))
+        # A desk tidies its roster, but a mere look must leave no trace.
+        roster = copy.copy(self._roster) if request.route.startswith("GET") else self._roster
+        return request.at(Desk(self._ledger, roster, design.Sender(), self._shown, datetime.now(UTC)))
 
     def _shown(self, subject_ids: Sequence[str]) -> dict[str, dict[str, Any]]:
         id_column = self.spec.id_column
@@ -222,6 +225,7 @@ class Study(Verbs):
         design.withdraw(ledger, cohort, subject)
         design.erase(ledger, cohort, rest, subject)
         self._cohort, self._frame = rest, frame
+        self.warnings = warnings_without(self.warnings, cohort, rest)
         self._corrected.discard(subject)
         self._read = {key: entry for key, entry in self._read.items() if key[0] != subject}
         receipt = self._forget(ledger, design.Mentions(subject, rest.subjects.ids, self.spec.id_column))

@@ -17,7 +17,7 @@ from tests.searches.histories.server import servers
 from tests.searches.histories.world import World
 
 #: The chance that an invariant is checked after a step, as well as at the end.
-_CHECKED = 0.04
+_CHECKED = 0.03
 
 
 def check(choices):
@@ -37,7 +37,7 @@ def play(history, choices):
     """Some steps of any kind, then perhaps the end of the review and a lock, and a few steps more."""
     for number in range(1, 11):
         step(history, Turn(choices, f"step {number}"), moves.EARLY)
-    if choices.maybe("ending", 0.6):
+    if choices.maybe("ending", 0.5):
         moves.conclude(history, Turn(choices, "ending"))
         for number in range(11, 14):
             step(history, Turn(choices, f"step {number}"), moves.LATE)

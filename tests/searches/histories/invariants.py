@@ -54,6 +54,8 @@ def lists_agree(history):
         history.found(f"the list of studies differs in {differs[0]}", differs[1])
     if (status["subjects"], status["pending"]) != (len(history.subjects), len(study.pending)):
         history.found("the study miscounts its subjects or pending charts", str(status))
+    if status["planning_error"]:
+        history.found("the server cannot plan the next wave", status["planning_error"])
     if status["status"] == "complete":
         if study.pace().left > len(study.disagreements().awaiting_second):
             history.found("a complete study has charts left in its pace")

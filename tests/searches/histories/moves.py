@@ -330,6 +330,13 @@ def remove_analysis(history, turn):
         del history.facts["analysis", name]
 
 
+@move(3, late=2)
+def read_a_result(history, turn):
+    verbs = ["agreement", "preview", "forecast", "characteristics", "proxy_by_truth", "error_patterns"]
+    verbs += ["influential_reviews", "reliability", "export", "report_parts"]
+    history.read(turn.pick("which", verbs))
+
+
 @move(0.7, late=1)
 def lock(history, turn):
     can_force = "force" in inspect.signature(history.study.lock).parameters
@@ -419,7 +426,8 @@ def work_at_a_desk(history, turn):
 @move(1)
 def use_a_worksheet(history, turn):
     who = turn.pick("who", REVIEWERS)
-    held = history.do("reserve_charts", turn.pick("count", [5, None]), who)
+    # With no count it is an even share, and only a server knows how many coordinators there are.
+    held = history.do("reserve_charts", turn.pick("count", [5, 200]), who)
     if turn.maybe("release"):
         history.do("release_charts", [chart.subject_id for chart in held[:2]], who)
 

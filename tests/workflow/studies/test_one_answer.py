@@ -95,3 +95,23 @@ def test_a_column_may_be_named_in_any_case_and_is_typed_though_it_was_only_shown
 def test_a_shown_column_may_be_headed_in_any_case(make):
     study = make(SPEC | {"show_columns": ["site"]}, cohort().rename({"site": "SITE"}))
     assert study.next_chart().shown["site"] in ("north", "south")
+
+
+def test_the_cohorts_warnings_follow_an_amendment_and_an_erasure(make):
+    study = make(
+        SPEC, cohort().with_columns(bmi=pl.when(pl.int_range(600) >= 24).then(20 + pl.col("age") % 13))
+    )
+    study.amend({"model": {"formula": "sick ~ smoker + bmi"}, "missing": "exclude"}, "Version 2")
+    study.erase("MRN0000000")
+    assert [text for text in study.warnings if "bmi" in text] == [
+        "Subjects excluded because 'bmi' is missing: 23."
+    ]
+
+
+def test_a_look_at_the_charts_does_not_change_who_holds_one(make):
+    study = make(SPEC, cohort())
+    subject = study.next_chart().subject_id
+    study.record(answers([subject]))
+    study.charts(all=True)
+    study.amend({"validated": [*SPEC["validated"], {"name": "z", "type": "binary"}]}, "One more question")
+    assert [chart.subject_id for chart in study.charts()] == [subject]

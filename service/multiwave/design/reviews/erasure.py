@@ -7,6 +7,7 @@ from numpy.typing import DTypeLike
 from pydantic import BaseModel, ConfigDict, Field, StrictInt
 
 from multiwave.design.cohort.cohort import Cohort
+from multiwave.design.cohort.doubts import upload_warnings
 from multiwave.design.cohort.strata import LABEL, Erased
 from multiwave.design.reviews.double_review import unsettled
 from multiwave.design.reviews.ledger import ERASED, Ledger, Reading, Review
@@ -100,6 +101,12 @@ def erase(ledger: Ledger, cohort: Cohort, rest: Cohort, subject: str) -> None:
         }
         wave.explanation = wave.explanation.model_copy(update=digests)
         wave.subject_ids = [other for other in wave.subject_ids if other != subject]
+
+
+def warnings_without(warnings: list[str], cohort: Cohort, rest: Cohort) -> list[str]:
+    """Those of an upload. The ones about its subjects, and not its file, hold counts that have changed."""
+    stale = upload_warnings(cohort)
+    return [*(text for text in warnings if text not in stale), *upload_warnings(rest)]
 
 
 def mentions_of_erased(ledger: Ledger, cohort: Cohort, request: MentionErasure) -> Mentions:

@@ -9,7 +9,7 @@ from sqlalchemy import Connection
 
 from multiwave import design, memory
 from multiwave.design import Erasure, ErasureReceipt, MentionErasure, Mentions
-from multiwave.design.reviews.erasure import spec_without
+from multiwave.design.reviews.erasure import spec_without, warnings_without
 from multiwave.store import amendments, arrays, cohorts, erasures, ledgers, rosters, studies
 from multiwave.store.cohorts import CohortInfo
 from multiwave.store.tables import now
@@ -172,4 +172,5 @@ def _without(study: OpenStudy, codebook: design.Codebook, row: int) -> _Rest:
 
     rest = build_cohort(pinned, typed(snapshot.spec.columns))
     rest.population.add_columns(typed(study.ledger.strata.columns), codebook)
-    return _Rest(info, chunks, rest)
+    warnings = warnings_without(info.warnings, study.cohort(), rest)
+    return _Rest(info.model_copy(update={"warnings": warnings}), chunks, rest)
