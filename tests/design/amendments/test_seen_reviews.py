@@ -5,7 +5,7 @@ import pytest
 
 from multiwave.stats.balance import balance_test
 from tests.design.amendments.test_spec import STRATEGIES, weights
-from tests.design.studies import PEOPLE, answers, new_study, review
+from tests.design.studies import PEOPLE, answers, marked, new_study, review
 from tests.support.retraining import ROLES, play
 
 
@@ -63,6 +63,16 @@ def test_reviews_that_are_copied_in_again_for_everyone_settle_nothing():
         study.add_columns(table, reason)
         assert "x_ehr" in study.amendments[-1].cautions
         assert doubted(review(study, 1).estimate().warnings) == ["x_ehr"]
+
+
+@STRATEGIES
+def test_charts_that_could_not_be_had_are_not_taken_for_a_leak(strategy):
+    study, east = new_study(strategy=strategy, predictors=["site"]), set(PEOPLE.filter(site="east")["id"])
+    while study.next_wave():
+        lost = [subject for subject in study.pending if subject in east]
+        study.record(marked(lost, "unobtainable") if lost else answers(study, study.pending))
+    study.add_columns(PEOPLE.select("id", other="age"))
+    assert doubted(study.estimate().warnings) == []
 
 
 def test_the_test_of_balance_keeps_its_level_with_unequal_probabilities():

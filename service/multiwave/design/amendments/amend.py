@@ -122,10 +122,14 @@ def amend(
     ]
     if reviews:
         made.changes.append(f"Reviews whose values are now stored another way: {len(reviews):,}.")
+    lost = list(_without_estimate(amended, after))
+    if lost and revision.kind != "spec":
+        already = set(_without_estimate(ledger, cohort))
+        lost = [text for text in lost if text not in already]
     warnings = [
         *doubted.values(),
         *(cautions.repeat_warning(name) for name, repeats in late.items() if repeats and name not in doubted),
-        *_without_estimate(amended, after),
+        *lost,
         *_to_do(amended, after),
         *broken_by(ledger, amended),
         *revision.warnings,

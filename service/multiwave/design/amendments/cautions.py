@@ -20,6 +20,9 @@ from multiwave.design.sampling.strategies import StratumCounts
 from multiwave.errors import Conflict, quote
 from multiwave.stats.arrays import Floats
 
+#: It is no surprise if a new column is right where the old one had fewer errors than this.
+_FEWEST_ERRORS = 5
+
 
 def _samples(ledger: Ledger, cohort: Cohort) -> Iterator[tuple[Cohort, Sample | None]]:
     for model in cohort.population.models.values():
@@ -193,14 +196,19 @@ class Change:
                 continue
             for name in leaks.informants(model):
                 repeats = leaks.repeats_reviews(sample, name)
-                if name not in used or (name in touched and (repeats or self.revision.rows.all())):
-                    found[name] = repeats and not self._records_were_flawless()
+                if name not in used:
+                    found[name] = repeats and self._records_had_errors()
+                elif name in touched:
+                    changed = touched[name][sample.cohort.order[sample.rows]].sum()
+                    if changed >= _FEWEST_ERRORS and (repeats or self.revision.rows.all()):
+                        found[name] = repeats
         return found
 
-    def _records_were_flawless(self) -> bool:
+    def _records_had_errors(self) -> bool:
         with suppress(Conflict):
-            return analysed_sample(self.ledger, self.before).errors == 0
-        return False
+            errors = analysed_sample(self.ledger, self.before).errors
+            return errors is None or errors >= _FEWEST_ERRORS
+        return True
 
 
 def _in_coding(values: Floats, old: Coding, new: Coding) -> Floats:

@@ -17,7 +17,7 @@ from multiwave.stats.balance import mid_ranks
 
 #: Of each side, so many subjects are compared.
 MOST_COMPARED = 20_000
-CONFIRMING = "send that column alone again, unchanged and for everyone, with a reason"
+CONFIRMING = "confirm them by sending that column alone again, unchanged and for everyone, with a reason"
 
 
 def warning(name: str, difference: str) -> str:

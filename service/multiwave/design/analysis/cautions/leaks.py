@@ -6,28 +6,29 @@ the reviewed are a probability sample of the cohort, and the earlier reviews are
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
 from multiwave.design.analysis.cautions.batches import CONFIRMING
-from multiwave.design.cohort.codebook import Coding, Variable
+from multiwave.design.cohort.codebook import Coding
 from multiwave.design.cohort.cohort import Cohort
 from multiwave.design.cohort.model import Accuracy
 from multiwave.design.imputation.naive_fit import phase_one_column
 from multiwave.design.reviews.chances import chances
-from multiwave.design.reviews.ledger import APART, EXTERNAL, Ledger
-from multiwave.design.reviews.sample import Sample
+from multiwave.design.reviews.ledger import APART, EXTERNAL, Ledger, Review
+from multiwave.design.reviews.sample import Sample, sample_of
 from multiwave.design.spec.formula import parse_predictors
 from multiwave.errors import quote
-from multiwave.stats.arrays import Floats, Ints, group_means
+from multiwave.stats.arrays import Floats, Ints, Rows, group_means
 from multiwave.stats.balance import balance_test, mid_ranks
 
 #: The level of each kind of test in a study; and if a column repeats the reviews, as few honest ones do.
 _LEVEL, _LEVEL_IF_REPEATED = 0.0005, 0.01
 _FEWEST_REVIEWS, _FEWEST_OF_A_LEVEL = 20, 5
 #: So many of a stratum's subjects for each of its reviews stand for all of them.
-_SUBJECTS_PER_REVIEW = 30
+_SUBJECTS_PER_REVIEW = 15
 
 #: A column, the p-value of a test of it, and what a small one shows.
 Test = tuple[str, float, str]
@@ -58,25 +59,36 @@ def is_untested(ledger: Ledger, sample: Sample) -> bool:
 
 def leaks(ledger: Ledger, sample: Sample) -> dict[str, str]:
     """By column, a warning if it is not the same kind of thing among the reviewed as among the rest."""
-    if not (seen := last_wave_seen(ledger)):
+    if not (seen := last_wave_seen(ledger)) or len(sample := _as_drawn(ledger, sample)) < _FEWEST_REVIEWS:
         return {}
-    # An open wave's quick returns are not a random sample.
-    sample = replace(sample, settled=None).through(len(ledger.waves) - bool(ledger.open_wave))
-    waves = [wave for wave in np.unique(sample.waves).tolist() if wave <= seen]
-    names, found = [name for name in informants(sample.cohort) if name not in _confirmed(ledger)], {}
+    cohort, confirmed, found = sample.cohort, _confirmed(ledger), {}
+    names = [name for name in informants(cohort) if name not in confirmed]
     repeating = [name for name in names if is_untested(ledger, sample) and repeats_reviews(sample, name)]
+    waves = [wave for wave in np.unique(sample.waves).tolist() if wave <= seen]
+    rows, weights = _thinned_cohort(sample)
+    learned = chances(ledger, cohort, rows)
     for wave in waves:
         early = sample.through(wave)
         if len(early) < _FEWEST_REVIEWS or not early.is_random:
             continue
-        for name, p_value, sign in [
-            *_against_cohort(ledger, early, names),
-            *_by_wave(ledger, early, sample, names),
-        ]:
+        draw = _Draw.of(early, rows, learned)
+        tests = [*_against_cohort(early, draw, weights, names), *_against_later(early, sample, draw, names)]
+        for name, p_value, sign in tests:
             suspect = name in repeating and wave == waves[-1]
             if p_value < (_LEVEL_IF_REPEATED if suspect else _LEVEL / len(names) / len(waves)):
                 found[name] = warning(name, sign)
     return found
+
+
+def _as_drawn(ledger: Ledger, sample: Sample) -> Sample:
+    """Every chart that complete waves drew. Those that were answered may be no random part of them."""
+    names = [variable.name for variable in sample.cohort.uncertain]
+    answered = {subject: review for subject, review in ledger.reviews.items() if review.has(names)}
+    last = min(len(ledger.waves) - bool(ledger.open_wave), int(sample.waves.max(initial=0)))
+    if sample.needs or len(answered) < len(ledger.wave_numbers) - len(ledger.pending):
+        reviews = dict.fromkeys(ledger.wave_numbers, Review("ineligible", {})) | answered
+        sample = sample_of(replace(ledger, reviews=reviews), sample.cohort)
+    return sample.through(last)
 
 
 def _confirmed(ledger: Ledger) -> set[str]:
@@ -104,7 +116,9 @@ def informants(cohort: Cohort) -> list[str]:
 def repeats_reviews(sample: Sample, name: str) -> bool:
     """Whether a column equals a validated variable in every review, or a cut of it does."""
     for variable in sample.cohort.variables:
-        values, truth = _pairs(sample, name, variable)
+        values, truth = sample.cohort.columns[name][sample.rows[sample.eligible]], sample.truth[variable.name]
+        known = ~np.isnan(values + truth)
+        values, truth = values[known], truth[known]
         levels, counts = np.unique(truth, return_counts=True)
         if len(truth) < _FEWEST_REVIEWS or len(truth) - counts.max() < _FEWEST_OF_A_LEVEL:
             continue
@@ -117,77 +131,78 @@ def repeats_reviews(sample: Sample, name: str) -> bool:
     return False
 
 
-def _pairs(sample: Sample, name: str, variable: Variable) -> tuple[Floats, Floats]:
-    values, truth = sample.cohort.columns[name][sample.rows[sample.eligible]], sample.truth[variable.name]
-    known = ~np.isnan(values + truth)
-    return values[known], truth[known]
+def _thinned_cohort(sample: Sample) -> tuple[Ints, Floats]:
+    """The rows of a sample and of a systematic sample of each stratum, with the weights of the latter."""
+    members = sample.members
+    steps = np.maximum(members.sizes // (_SUBJECTS_PER_REVIEW * np.maximum(members.count(sample.rows), 1)), 1)
+    systematic = np.concatenate([queue[k // 2 :: k] for queue, k in zip(members.queues, steps, strict=True)])
+    rows = np.union1d(systematic, sample.rows)
+    return rows, np.where(np.isin(rows, systematic), steps[members.labels[rows]], 0.0)
 
 
-def _against_cohort(ledger: Ledger, sample: Sample, names: list[str]) -> Iterator[Test]:
+@dataclass(frozen=True)
+class _Draw:
+    """For some `rows` of the cohort, whether each was drawn, and its inclusion probability."""
+
+    rows: Ints
+    strata: Ints
+    drawn: Floats
+    probabilities: Floats
+
+    @classmethod
+    def of(cls, sample: Sample, rows: Ints, learned: dict[int, Floats]) -> "_Draw":
+        members, places = sample.members, np.searchsorted(rows, sample.rows)
+        strata, drawn = members.labels[rows], np.zeros(len(rows))
+        fractions = members.count(sample.rows) / np.maximum(members.sizes, 1)
+        probabilities = fractions[strata] if sample.learned_wave is None else learned[sample.learned_wave]
+        # A chart counts once, unless its own chance was another, as in a merged stratum or a registered wave.
+        drawn[places] = probabilities[places] * sample.weights
+        return cls(rows, strata, drawn, probabilities)
+
+    def test(self, values: Floats, weights: Floats, places: Rows = slice(None)) -> tuple[Floats, float]:
+        """Of its balance against the rows at `places`, which stand for the cohort by `weights`."""
+        return balance_test(
+            values, self.drawn[places], self.probabilities[places] * weights, self.strata[places]
+        )
+
+
+def _against_cohort(sample: Sample, draw: _Draw, weights: Floats, names: list[str]) -> Iterator[Test]:
     """Whether each column is distributed among the reviewed as in the cohort, and as closely linked."""
-    cohort, (rows, weights) = sample.cohort, _thinned_cohort(sample)
-    _, probabilities, strata = design = _design(ledger, sample, rows, weights)
-    records = {name: mid_ranks(cohort.columns[name][rows]) for name in _key_records(cohort)}
-    reviewed = np.searchsorted(rows, sample.rows)
+    cohort, strata, reviewed = sample.cohort, draw.strata, np.searchsorted(draw.rows, sample.rows)
+    records = {name: mid_ranks(cohort.columns[name][draw.rows]) for name in _key_records(cohort)}
+    unlike = "its values among the reviewed are unlike those of the rest of the cohort"
+    if sample.has_registered:
+        unlike += ", as they would also be if a registered wave was not drawn as stated"
     for name in names:
-        coding, values = cohort.codings[name], cohort.columns[name][rows]
+        coding, values = cohort.codings[name], cohort.columns[name][draw.rows]
         own = _columns(coding, mid_ranks(values) if len(coding.numbers) < 3 else values)[:4]
         own = own - own.mean(axis=1, keepdims=True)
         by_stratum = (own * group_means(own, strata, strata.max() + 1)[:, strata]).sum(axis=0)
-        p_value = balance_test(np.array([*own, own[0] ** 2, np.isnan(values), by_stratum]), *design)[1]
-        yield name, 4 * p_value, "its values among the reviewed are unlike those of the rest of the cohort"
-        others = [other for other in records if other != name]
-        for other in others:
-            links = own * (records[other] - np.average(records[other], weights=probabilities))
-            excess, p_value = balance_test(links, *design)
-            covariances = np.cov(own[:, reviewed], records[other][reviewed], aweights=sample.weights)[-1, :-1]
-            if excess @ covariances > 0:
+        _, p_value = draw.test(np.array([*own, own[0] ** 2, np.isnan(values), by_stratum]), weights)
+        # A leak shows less often here than in a link, so this test has a quarter of the level.
+        yield name, 4 * p_value, unlike
+        others = {other: ranks for other, ranks in records.items() if other != name}
+        for other, ranks in others.items():
+            excess, p_value = draw.test(own * (ranks - ranks[reviewed].mean()), weights)
+            if excess @ np.cov(own[:, reviewed], ranks[reviewed], aweights=sample.weights)[-1, :-1] > 0:
                 sign = f"it is more closely linked with {quote(other)} among the reviewed than in the cohort"
                 yield name, p_value / 2 * len(others), sign
 
 
-def _by_wave(ledger: Ledger, early: Sample, sample: Sample, names: list[str]) -> Iterator[Test]:
+def _against_later(early: Sample, sample: Sample, draw: _Draw, names: list[str]) -> Iterator[Test]:
     """Whether each column is nearer the truth in the `early` reviews than in the later ones."""
-    cohort = sample.cohort
     if len(sample) - len(early) < _FEWEST_REVIEWS:
         return
-    for variable in cohort.variables:
-        truth = sample.truth[variable.name]
-        for name in names:
-            values = cohort.columns[name][sample.rows[sample.eligible]]
-            if (known := ~np.isnan(values + truth)).sum() < _FEWEST_REVIEWS:
-                continue
-            rows, weights = sample.rows[sample.eligible][known], sample.weights[sample.eligible][known]
-            errors = _errors(_columns(cohort.codings[name], values[known]), _columns(variable, truth[known]))
-            excess, p_value = balance_test(errors[None], *_design(ledger, early, rows, weights))
-            if excess[0] < 0:
-                sign = f"it agrees with those up to wave {early.waves.max()} far better than with later ones"
-                yield name, p_value / 2, sign
-
-
-def _thinned_cohort(sample: Sample) -> tuple[Ints, Floats]:
-    """The reviewed and a systematic sample of each stratum, with the weights of the latter."""
-    members, weights = sample.members, np.zeros(sample.cohort.size)
-    for queue, reviews in zip(members.queues, members.count(sample.rows), strict=True):
-        if reviews:
-            step = max(len(queue) // (_SUBJECTS_PER_REVIEW * reviews), 1)
-            weights[queue[step // 2 :: step]] = step
-    rows = np.union1d(np.flatnonzero(weights), sample.rows)
-    return rows, weights[rows]
-
-
-def _design(ledger: Ledger, sample: Sample, rows: Ints, weights: Floats) -> tuple[Floats, Floats, Ints]:
-    """A sample as drawn from `rows`, which stand for the cohort by `weights`: the arguments of the test."""
-    members, strata = sample.members, sample.members.labels[rows]
-    probabilities: Floats
-    if sample.learned_wave is None:
-        probabilities = (members.count(sample.rows) / np.maximum(members.sizes, 1))[strata]
-    else:
-        probabilities = chances(ledger, sample.cohort, rows)[sample.learned_wave]
-    # A review counts once, unless its own chance was another, as in a merged stratum or a registered wave.
-    places = np.minimum(np.searchsorted(sample.rows, rows), len(sample) - 1)
-    drawn = np.where(sample.rows[places] == rows, probabilities * sample.weights[places], 0)
-    return drawn, probabilities * weights, strata
+    cohort, rows, weights = sample.cohort, sample.rows[sample.eligible], sample.weights[sample.eligible]
+    for variable, name in product(cohort.variables, names):
+        values, truth = cohort.columns[name][rows], sample.truth[variable.name]
+        if (known := ~np.isnan(values + truth)).sum() < _FEWEST_REVIEWS:
+            continue
+        errors = _errors(_columns(cohort.codings[name], values[known]), _columns(variable, truth[known]))
+        excess, p_value = draw.test(errors[None], weights[known], np.searchsorted(draw.rows, rows[known]))
+        if excess[0] < 0:
+            sign = f"it agrees far better with the reviews up to wave {early.waves.max()} than with the rest"
+            yield name, p_value / 2 * len(cohort.variables), sign
 
 
 def _key_records(cohort: Cohort) -> list[str]:

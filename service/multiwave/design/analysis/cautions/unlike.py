@@ -243,7 +243,8 @@ def _some_far_out(stored: Floats, new: Floats, may_shrink: bool) -> str | None:
     low = min(low, 0) if may_shrink else low
     outside, share = int(((new < low) | (new > high)).sum()), np.mean((stored < low) | (stored > high))
     expected = 3 * share + 0.005 + 1 / len(stored)
-    if outside == len(new) or (outside >= 3 and _too_many(outside, len(new), expected)):
+    all_beyond = outside == len(new) and ((new < stored.min()) | (new > stored.max())).all()
+    if all_beyond or (outside >= 3 and _too_many(outside, len(new), expected)):
         return f"lie far outside its usual range: {outside:,} of {len(new):,}. {_CHECK_UNIT}"
     return None
 
