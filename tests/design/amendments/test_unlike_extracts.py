@@ -174,6 +174,12 @@ def test_a_batch_is_judged_from_the_study_s_state_when_no_amendment_recorded_a_d
     assert named(study.estimate().warnings) == ["weight"]
 
 
+def test_a_new_proxy_that_is_turned_round_is_named():
+    study = reading()
+    study.add_columns(FIRST.select("id", flag=(col("x") == 0) ^ (col("age") % 10 == 0)))
+    assert named(study.amend({"validated": [{"name": "x", "proxy": "flag"}]}, "r").warnings) == ["flag"]
+
+
 def test_subjects_that_a_wider_subset_brings_in_are_no_batch():
     study = reading(model=SPEC["model"] | {"subset": "age < 50"}, budget=120)
     assert doubts(study.amend({"model": {"subset": None}}, "All ages").warnings) == []

@@ -61,10 +61,10 @@ def _require_reason(ledger: Ledger, spec: StudySpec, reason: str | None, dry_run
         raise InvalidInput("give a `reason` for this amendment: it goes into the audit log and the report")
 
 
-def _record(ledger: Ledger, kind: str, reason: str | None, changes: list[str], **more: object) -> Amendment:
+def _record(ledger: Ledger, kind: str, reason: str | None, changes: list[str]) -> Amendment:
     facts = {"number": len(ledger.amendments) + 1, "waves": len(ledger.waves), "reviewed": ledger.reviewed}
     made = {"kind": kind, "reason": reason, "changes": changes, "pinned": len(ledger.strata.pinned)}
-    ledger.amendments.append(Amendment.model_validate(facts | made | more))
+    ledger.amendments.append(Amendment.model_validate(facts | made))
     return ledger.amendments[-1]
 
 
@@ -82,10 +82,10 @@ def amend(
     ledger: Ledger, cohort: Cohort, spec: StudySpec, revision: Revision, reason: str | None, dry_run: bool
 ) -> tuple[Ledger, Cohort, AmendmentReceipt]:
     """The study as it is after the amendment. The ledger that is given stays as it was."""
-    ledger.require_unlocked()
-    _require_reason(ledger, spec, reason, dry_run)
     if revision.confirms and (idle := _idle(ledger, cohort, revision, reason, dry_run)) is not None:
         return ledger, cohort, receipt_of(ledger, None, dry_run).model_copy(update={"warnings": idle})
+    ledger.require_unlocked()
+    _require_reason(ledger, spec, reason, dry_run)
     after, gained = _read(ledger, cohort, spec, revision)
     require_workable(spec, after)
     amended, reviews = ledger.copy(), recoding.recoded(ledger, after.variables)
@@ -122,14 +122,10 @@ def amend(
     ]
     if reviews:
         made.changes.append(f"Reviews whose values are now stored another way: {len(reviews):,}.")
-    lost = list(_without_estimate(amended, after))
-    if lost and revision.kind != "spec":
-        already = set(_without_estimate(ledger, cohort))
-        lost = [text for text in lost if text not in already]
     warnings = [
         *doubted.values(),
         *(cautions.repeat_warning(name) for name, repeats in late.items() if repeats and name not in doubted),
-        *lost,
+        *_lost_estimates(change),
         *_to_do(amended, after),
         *broken_by(ledger, amended),
         *revision.warnings,
@@ -196,6 +192,15 @@ def _idle(
     if (reason in used and reason) or not (dry_run or (reason or "").strip()):
         return ["To confirm these values as right, give a `reason` that no earlier amendment has."]
     return None
+
+
+def _lost_estimates(change: cautions.Change) -> list[str]:
+    """New data are not blamed for an estimate that was lacking before them."""
+    lost = list(_without_estimate(change.amended, change.after))
+    if not lost or change.revision.kind == "spec":
+        return lost
+    already = set(_without_estimate(change.ledger, change.before))
+    return [text for text in lost if text not in already]
 
 
 def _without_estimate(ledger: Ledger, cohort: Cohort) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """A column whose stored values are corrected, filled in or replaced, compared with what it was."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,10 +61,9 @@ class Correction:
     @property
     def nears_the_reviews(self) -> bool:
         """Whether, by a sign test, the values that it replaces were the worse."""
-        replaced = self.changed & ~np.isnan(self.truth + self.old)
-        return replaced.sum() > (~np.isnan(self.truth[self.changed])).sum() / 2 and self.gain > 2 * np.sqrt(
-            replaced.sum()
-        )
+        reviewed = self.changed & ~np.isnan(self.truth)
+        replaced = int((reviewed & ~np.isnan(self.old)).sum())
+        return bool(2 * replaced > reviewed.sum()) and self.gain > 2 * math.sqrt(replaced)
 
     def unlike_the_rest(self, values: Floats, as_batch: bool = False) -> str | None:
         """How the changed subjects' `values`, old or new, differ from the others'."""
@@ -142,5 +142,5 @@ class Correction:
 def _constant(values: Floats, tolerance: float = 0.03) -> float | None:
     """The value that four in five have, but for rounding."""
     middle = float(np.nanmedian(values))
-    alike = np.isfinite(middle) and np.isclose(values, middle, rtol=tolerance).mean() >= 0.8
+    alike = np.isfinite(middle) and np.isclose(values, middle, rtol=tolerance, atol=0).mean() >= 0.8
     return middle if alike else None
