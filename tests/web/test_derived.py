@@ -44,7 +44,7 @@ def test_the_wizard_sets_up_a_test_of_an_algorithm(server, api, browser, tmp_pat
     expect(tab.page.get_by_role("row", name="Positive predictive value, site: south")).to_contain_text(shown)
     tab.check("accuracy-results")
     tab.follow("Open the report")
-    tab.sees("estimated the sensitivity, specificity and predictive values of coded for case")
+    tab.sees("predictive value and negative predictive value of coded for case")
     tab.check("accuracy-report")
 
 

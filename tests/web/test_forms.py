@@ -115,10 +115,10 @@ def test_a_statistician_steers_a_study_from_its_cohort_to_its_deletion(server, a
     report = words(study.get("/report"))
     for done in (
         "1 split",
-        "of 20 and 40",
+        "of 30 and 40",
         "Wave 1 was allocated in proportion",
         "Wave 2 was allocated equally",
-        "Wave 1 was closed",
+        "Wave 1 was closed early, with 10 charts unreviewed",
         "The data are locked",
     ):
         assert done in report
