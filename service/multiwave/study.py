@@ -84,7 +84,8 @@ class Study(Verbs):
     def _answer(
         self, route: str, work: Callable[..., Result], kind: type[Result], question: design.Question
     ) -> Result:
-        return design.as_of_now(self._ledger, work(self._ledger, self._cohort, question))
+        cohort = design.cohort_for(question, self._cohort, self._table_for)
+        return design.as_of_now(self._ledger, work(self._ledger, cohort, question))
 
     def _next_wave(self, draw: bool) -> Wave | None:
         ledger = self._ledger
@@ -280,9 +281,8 @@ class Study(Verbs):
         model: str | None,
         question: design.MarginalQuestion | design.SurvivalQuestion | None,
     ) -> design.Export:
-        return design.as_of_now(
-            self._ledger, design.export(self._ledger, self._cohort, auxiliary, model, question)
-        )
+        cohort = design.cohort_for(question, self._cohort, self._table_for)
+        return design.as_of_now(self._ledger, design.export(self._ledger, cohort, auxiliary, model, question))
 
     def _advance(self) -> Wave | None:
         wave = design.advance(self._ledger, self._cohort)

@@ -487,15 +487,18 @@ class Verbs(ABC):
         by: str | None = None,
         profiles: Sequence[Mapping[str, Any]] = (),
         model: str | None = None,
+        start: float | None = None,
     ) -> design.Survival:
         """Survival and risk at some times: by Kaplan-Meier, or for `profiles` by the Cox model.
 
-        study.survival(by="smoker")
-        study.survival([1, 5], profiles=[{"smoker": "yes", "age": 60}])
+        `by` is any column with a few values, or a condition. Risk is counted from `start`, among those who
+        reach it.
+
+            study.survival(by="age > 65")
+            study.survival([1, 5], profiles=[{"smoker": "yes", "age": 60}])
         """
-        question = design.parse(
-            design.SurvivalQuestion, {"times": times, "by": by, "profiles": profiles, "model": model}
-        )
+        fields = {"times": times, "by": by, "profiles": profiles, "model": model, "start": start}
+        question = design.parse(design.SurvivalQuestion, fields)
         return self._answer("survival", design.survival, design.Survival, question)
 
     def export(

@@ -111,7 +111,13 @@ def test_every_example_works_when_sent_in_order(connected):
     redcap.load_dictionary(study.get("/redcap/dictionary").content)
     send("connect_redcap", url=redcap.url, token=TOKEN)
     send("add_webhook", url=redcap.url)
-    for name in ("set_redcap_mapping", "set_fhir_settings", "erase_subject", "erase_mentions", "add_subjects"):
+    for name in (
+        "set_redcap_mapping",
+        "set_fhir_settings",
+        "erase_subject",
+        "erase_mentions",
+        "add_subjects",
+    ):
         send(name)
     assert list(unsent) == []
 

@@ -4,6 +4,7 @@ from multiwave.design.amendments.amend import AmendmentReceipt, Revision, amend,
 from multiwave.design.amendments.request import StudyChange, reads_anew
 from multiwave.design.analysis.characteristics import Characteristics
 from multiwave.design.analysis.derived.contrasts import Contrasts, contrasts
+from multiwave.design.analysis.derived.groups import cohort_for
 from multiwave.design.analysis.derived.marginal import Marginal, marginal
 from multiwave.design.analysis.derived.requests import (
     ContrastQuestion,
@@ -165,6 +166,7 @@ __all__ = [
     "characteristics",
     "check_pins",
     "close",
+    "cohort_for",
     "contrasts",
     "describe_columns",
     "draw",

@@ -60,7 +60,10 @@ def _about(found: design.Survival) -> str:
         if found.question.profiles
         else "by Kaplan and Meier's method, with no adjustment"
     )
-    return f"Risk is 1 less survival, {way}, corrected with {count(found.reviewed, 'review')}."
+    text = f"Risk is 1 less survival, {way}, corrected with {count(found.reviewed, 'review')}."
+    if (start := found.question.start) is not None:
+        text += f" It is counted from time {start:,g}, among those who reach it."
+    return text
 
 
 def _risk(point: SurvivalPoint) -> str:

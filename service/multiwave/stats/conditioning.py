@@ -18,14 +18,16 @@ ILL_CONDITIONED = 1e4
 #: A column is collinear if it adds less than this share of its spread, which is the tolerance of R's glm,
 #: or less than this share of the numbers that cancel in it, which is rounding error.
 _COLLINEAR, _ROUNDING = 1e-11, 1e-13
-#: In SDs. From here on, even the slight ridge on an intercept holds back a slope. A blood pH is half as far.
-_FAR = 300
 
 
 def far_centre(values: Floats) -> float:
-    """The mean of values that lie far out for their spread, and otherwise zero."""
+    """The mean of values that are ill-conditioned beside an intercept, and otherwise zero.
+
+    So far out, even the slight ridge on an intercept silences a slope. Nearer values, such as calendar years,
+    stay as they are: that ridge costs them only a little precision, and released studies rest on it.
+    """
     head = values[:BLOCK]
-    return float(head.mean()) if len(head) and abs(head.mean()) > _FAR * head.std() > 0 else 0.0
+    return float(head.mean()) if len(head) and abs(head.mean()) > ILL_CONDITIONED * head.std() > 0 else 0.0
 
 
 def _centred(x: Floats, groups: Ints | None) -> Floats:

@@ -118,18 +118,22 @@ def test_a_profile_outside_the_data_is_warned_of():
         ),
     ],
 )
-def test_curves_are_drawn_by_a_few_numbers_or_a_condition(by, groups):
-    found = census("Surv(years, died) ~ x + stage", "cox").survival([5], by=by)
+@pytest.mark.parametrize("terms", ["x + stage", "age"])
+def test_curves_are_drawn_by_a_few_numbers_or_a_condition_in_the_model_or_not(by, groups, terms):
+    found = census(f"Surv(years, died) ~ {terms}", "cox").survival([5], by=by)
     assert risks(found) == pytest.approx([kaplan_meier(PEOPLE.filter(group), 5) for group in groups])
 
 
-def test_subjects_with_a_gap_are_in_no_curve():
+@pytest.mark.parametrize("terms", ["x + stage", "x"])
+def test_subjects_with_a_gap_are_in_no_curve(terms):
     people = PEOPLE.with_columns(stage=pl.when(pl.col("age") < 80).then("stage"))
-    found = census("Surv(years, died) ~ x + stage", "cox", people=people, missing="indicator").survival(
-        [5], by="stage"
-    )
+    study = census(f"Surv(years, died) ~ {terms}", "cox", people=people, missing="indicator")
+    old = PEOPLE["age"] >= 80
+    wanted = [kaplan_meier(people.filter(group), 5) for group in (~old, old)]
+    assert risks(study.survival([5], by="is.na(stage)")) == pytest.approx(wanted)
+    found = study.survival([5], by="stage")
     assert risks(found) == pytest.approx([kaplan_meier(people.filter(stage=s), 5) for s in (1, 2, 3, 4)])
-    assert f"Subjects in no curve, as 'stage' is missing: {people['stage'].null_count()}." in found.warnings
+    assert f"Subjects in no curve, for want of 'stage': {people['stage'].null_count()}." in found.warnings
 
 
 @pytest.mark.parametrize("strategy", ["if-gr", "if-gr-learned"])
@@ -179,3 +183,31 @@ def entering_late():
 def test_few_at_risk_at_the_earliest_ages_are_warned_of():
     (warning,) = entering_late()[0].survival([70]).warnings
     assert "under 10 records are at risk" in warning and "`start`" in warning
+
+
+def test_a_later_start_counts_the_risk_of_those_who_reach_it():
+    study, people = entering_late()
+    entry, exit, died = (people[name].to_numpy() for name in ("entry", "years", "died"))
+    deaths = exit[(died == 1) & (exit > 60) & (exit <= 70)]
+    wanted = 1 - np.prod([1 - 1 / ((entry < t) & (exit >= t)).sum() for t in deaths])
+    found = study.survival([70], start=60)
+    assert (risks(found), found.warnings) == (pytest.approx([wanted]), [])
+
+
+def test_a_profile_has_a_risk_although_its_stratum_is_also_a_term():
+    profile = [{"x": 1, "age": 60, "site": "west"}]
+    found, wanted = (
+        census(f"Surv(years, died) ~ x + {terms} + strata(site)", "cox", 'site != "tiny"').survival(
+            [5], profiles=profile
+        )
+        for terms in ("site * age", "age + site:age")
+    )
+    assert None not in risks(found) and risks(found) == pytest.approx(risks(wanted))
+
+
+def test_risks_and_curves_have_the_warnings_of_the_coefficients():
+    people = cohort(3000).with_columns(x_ehr="x")
+    for formula, family in (("died ~ x", "logistic"), ("Surv(years, died) ~ x", "cox")):
+        study = review(Study(spec(formula, family, budget=150), people.drop("x")), truth=people)
+        (warning,) = study.estimate().warnings
+        assert warning in (study.survival([5]) if family == "cox" else study.marginal("x")).warnings

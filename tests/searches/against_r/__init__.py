@@ -23,6 +23,10 @@ REFUSALS = {
     ),
     # R gives the second copy NA.
     r"gives the term .* twice": lambda case: any(row[1] == "none" for row in case.r["coefficient"]),
+    # R drops the level. Here it is validated, so the study cannot know that nobody has it.
+    r"at its reference level": lambda case: (
+        not any(row[0].startswith("xmid") for row in case.r["coefficient"])
+    ),
     # Stated limits.
     r"too many for a curve of each": lambda case: len(case.r["curve"]) > 12,
     r"by: String should have at most": lambda case: len(case.by) > 200,
@@ -76,6 +80,8 @@ class Case:
             strata=self.stratum,
             subset=self.subset or "TRUE",
             indicated=self.indicated,
+            # A gap is filled before any review can say who is in the subset.
+            drawable=self.subset if self.subset and not _is_named("x", [self.subset]) else "TRUE",
             exposure=self.exposure,
             values=self.values,
             by=self.by,
@@ -164,8 +170,12 @@ def _about(case):
     return f"{spec['model']}, missing: {case.missing}"
 
 
+def _is_listed(case, text):
+    return any(re.search(reason, text) and holds(case) for reason, holds in REFUSALS.items())
+
+
 def _refused(case, what, refusal):
-    if not any(re.search(reason, str(refusal)) and holds(case) for reason, holds in REFUSALS.items()):
+    if not _is_listed(case, str(refusal)):
         cause = refusal.faults[0].cause if refusal.faults else str(refusal)
         words = re.findall(r"[a-z]+", re.sub(r"'.*'|\".*\"|\S*[(\[].*[)\]]", "", cause))
         yield Finding(f"refused {what}: {' '.join(words[:4])}", f"{_about(case)}\n{refusal}")
@@ -197,7 +207,7 @@ def _coefficients(case, fit):
             lacking = True
     if ours:
         yield Finding("a coefficient is not R's", detail)
-    elif lacking:
+    elif lacking and not _is_listed(case, " ".join(fit.warnings)):
         yield Finding("a coefficient is lacking", detail)
 
 

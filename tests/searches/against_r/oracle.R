@@ -32,18 +32,20 @@ digits <- function(x) sprintf("%.15g", x)
 value_of <- function(text, data) eval(str2lang(text), data, formulas)
 
 # The rows that R would fit, and their model matrix. The columns that are `indicated` get a term for their gaps.
-design <- function(data, response, terms, strata, subset, indicated) {
+design <- function(data, response, terms, strata, subset, indicated, drawable) {
   inside <- as.logical(value_of(subset, data)) %in% TRUE & !data$erased
   y <- value_of(response, data)
   stratum <- value_of(sprintf("strata(%s)", if (is.null(strata)) "id > 0" else strata), data)
   frame_of <- function(data, terms) model.frame(reformulate(terms, env = formulas), data, na.action = na.pass)
   whole <- frame_of(replace(data, indicated, lapply(data[indicated], function(x) rep_len(na.omit(x), nrow(data)))), terms)
-  rows <- inside & complete.cases(whole) & !is.na(y) & !is.na(stratum)
+  complete <- complete.cases(whole) & !is.na(y) & !is.na(stratum)
+  rows <- inside & complete
+  filling <- complete & as.logical(value_of(drawable, data)) %in% TRUE & !data$erased
   say("lost", sum(inside & !rows))
   say("subjects", sum(rows))
   for (name in indicated[colSums(is.na(data[rows, indicated, drop = FALSE])) > 0]) {
     gaps <- is.na(x <- data[[name]])
-    data[gaps, name] <- if (is.numeric(x)) median(x[rows], na.rm = TRUE) else sort(x[rows])[1]
+    data[gaps, name] <- if (is.numeric(x)) median(x[filling], na.rm = TRUE) else sort(x[rows])[1]
     data[[paste0(name, "_missing")]] <- gaps * 1
   }
   whole <- frame_of(data, terms)
@@ -154,9 +156,9 @@ profile_of <- function(d, f, strata, profile, times) {
   say_curve("profile", survfit(held, data.frame(eta = 0), se.fit = FALSE), times, max(exits(y)))
 }
 
-answer <- function(data, call, response, terms, strata, subset, indicated, exposure, values, by, profile) {
+answer <- function(data, call, response, terms, strata, subset, indicated, drawable, exposure, values, by, profile) {
   rm(list = ls(figures), envir = figures)
-  d <- design(data, response, terms, strata, subset, as.character(indicated))
+  d <- design(data, response, terms, strata, subset, as.character(indicated), drawable)
   f <- fit_of(call, d)
   coefficients_of(d, f)
   if (!is.Surv(d$y)) return(means_of(d, f, exposure, values))

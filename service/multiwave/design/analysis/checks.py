@@ -1,6 +1,6 @@
 """What a reader must know about the reviews behind a figure. No warning here names a subject."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -66,7 +66,8 @@ def _when_counted(ledger: Ledger, sample: Sample) -> str:
     )
     short = max(need, 1) - ledger.remaining - int((sample.cohort.rows_of(listed) < 0).sum())
     # An estimate through an earlier wave leaves out subjects who may have been counted since.
-    if short <= 0 or not analysed_sample(ledger, sample.cohort.of_model(sample.cohort.name)).left_out:
+    everyone = sample.cohort.population.models[sample.cohort.name]
+    if short <= 0 or not analysed_sample(ledger, everyone).left_out:
         return when
     return f"{when}, for which the budget must be raised by at least {short:,}"
 
@@ -109,9 +110,12 @@ def sample_warnings(ledger: Ledger, sample: Sample) -> list[str]:
     return warnings + sample.warnings() + unobtainable_warnings(ledger, sample.cohort)
 
 
-def fit_warnings(fitted: Fitted, coefficients: list[Coefficient]) -> Iterator[str]:
+def fit_warnings(ledger: Ledger, fitted: Fitted, coefficients: Sequence[Coefficient] = ()) -> Iterator[str]:
     """Signs that an estimate or its interval rests on too little, most serious first."""
-    sample, targets = fitted.sample, fitted.sample.cohort.targets
+    sample, targets = fitted.sample, fitted.sample.cohort.targets if coefficients else []
+    # The few reviews of an open wave would fail every check, and are marked as provisional anyway.
+    if len(sample) < FEW_REVIEWS and is_provisional(ledger, sample):
+        return
     if (size := effective_size(fitted.weights)) < min(_COLLAPSED * len(sample), 20):
         yield (
             f"The weights have collapsed: the {len(sample):,} reviews count for only {size:.0f} of equal "

@@ -7,7 +7,6 @@ import numpy as np
 from multiwave import memory
 from multiwave.design.analysis.calibration import Calibration, calibrate
 from multiwave.design.analysis.checks import (
-    FEW_REVIEWS,
     fit_warnings,
     is_provisional,
     not_documented,
@@ -26,6 +25,7 @@ from multiwave.design.analysis.variance import estimable, fit_sample
 from multiwave.design.cohort.cohort import Cohort
 from multiwave.design.cohort.doubts import doubts
 from multiwave.design.cohort.model import Accuracy, Model
+from multiwave.design.cohort.terms import Column
 from multiwave.design.imputation.workload import fit_bytes
 from multiwave.design.reviews.ledger import Ledger
 from multiwave.design.reviews.result_types import Auxiliary, Coefficient, Estimate, Estimator, Variance, Whom
@@ -78,18 +78,13 @@ def estimate_from(
         warnings = calibration.warnings + sample_warnings(ledger, sample)
     terms, allowed = cohort.model.terms, allowances(cohort, np.eye(len(fit.beta)))
     unknown, described = unknowable_terms(sample), whom(sample, not_documented(ledger, sample))
-    coefficients, absent = _coefficients(cohort, fit, first.diagonal(), second.diagonal(), allowed, unknown)
+    coefficients, absent = _coefficients(sample, fit, first.diagonal(), second.diagonal(), allowed, unknown)
     absent = [*_unknown(unknown), *_abstentions(cohort.model, described), *absent]
     if fitted and cohort.model.family == "accuracy":
         coefficients = as_shares(fitted, coefficients, allowed)
     absent += few_clusters({t: a for t, a in zip(terms, allowed, strict=True) if t not in unknown})
     exists = np.array([coefficient.estimate is not None for coefficient in coefficients])
-    # The few reviews of an open wave would fail every check, and are marked as provisional anyway.
-    checked = (
-        list(fit_warnings(fitted, coefficients))
-        if fitted and (len(sample) >= FEW_REVIEWS or not provisional)
-        else []
-    )
+    checked = fit_warnings(ledger, fitted, coefficients) if fitted else ()
     return Estimate(
         estimator=estimator,
         auxiliary=auxiliary,
@@ -147,8 +142,9 @@ def _naive(cohort: Cohort) -> tuple[Fit, Floats, Floats, list[str]]:
 
 
 def _coefficients(
-    cohort: Cohort, fit: Fit, first: Floats, second: Floats, allowed: list[Allowance], unknown: dict[str, str]
+    sample: Sample, fit: Fit, first: Floats, second: Floats, allowed: list[Allowance], unknown: dict[str, str]
 ) -> tuple[list[Coefficient], list[str]]:
+    cohort = sample.cohort
     coefficients, warnings, exists = [], [], estimable(fit) & np.isfinite(first + second)
     for j, term in enumerate(cohort.model.terms):
         if term in unknown:
@@ -157,17 +153,30 @@ def _coefficients(
             coefficients.append(wald(term, fit.beta[j], first[j], second[j], allowed[j]))
         else:
             coefficients.append(Coefficient(term=term))
-            warnings.append(
-                f"The estimate of {term} does not exist: {_cause(cohort.model, fit.diverged[j])}."
-            )
+            cause = _cause(sample, cohort.model.columns[j], fit.diverged[j])
+            warnings.append(f"The estimate of {term} does not exist: {cause}.")
     return coefficients, warnings
 
 
-def _cause(model: Model, diverged: bool) -> str:
+def _cause(sample: Sample, column: Column, diverged: bool) -> str:
+    model = sample.cohort.model
     if diverged:
         return "it separates the outcomes in these records"
     if model.family == "accuracy":
         return "no review counts towards it"
+    for variable in sample.cohort.uncertain:
+        # Unlike a cohort column's, this level cannot be dropped: a later review may find it.
+        reference, found = model.references.get(variable.name), sample.truth[variable.name]
+        seen = (
+            {variable.label(number) for number in set(found[sample.usable[sample.eligible]])}
+            if reference
+            else ()
+        )
+        if len(seen) > 1 and reference not in seen and column.variables >= {variable.name}:
+            return (
+                f"no review has {quote(variable.name)} at its reference level, {quote(reference)}. To compare "
+                "the others, put one of them first in its `levels`"
+            )
     return "these records leave it constant, or the same as other terms"
 
 

@@ -89,10 +89,12 @@ class Cohort(Population):
     def of_model(self, name: str | None) -> "Cohort":
         """The cohort of one of the study's models."""
         models = self.population.models
-        if name not in (None, *models):
+        if name in (None, self.name):
+            return self
+        if name not in models:
             known = ", ".join(map(quote, models))
             raise InvalidInput(f"there is no model {quote(name)}; the study has {known}")
-        return models[name] if name else self
+        return models[name]
 
     def named(self, term: str) -> str:
         """A term's name among those of all the models."""

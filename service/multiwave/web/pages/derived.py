@@ -49,10 +49,13 @@ def _question(visit: Visit, found: Findings) -> design.Question | None:
     ]
     if profiles and not any(profiles):
         raise visit.refusal("fill in at least one profile", "profile-0-0")
-    times, by = visit.numbers(f"{asked}-times", "each time") or None, visit.text("by", strip=False) or None
-    return design.parse(
-        design.SurvivalQuestion, {"times": times, "by": by, "profiles": [*filter(None, profiles)], **model}
-    )
+    curves = {
+        "times": visit.numbers(f"{asked}-times", "each time") or None,
+        "start": visit.number(f"{asked}-start", "the start"),
+        "by": visit.text("condition") or visit.text("by", strip=False) or None,
+        "profiles": [*filter(None, profiles)],
+    }
+    return design.parse(design.SurvivalQuestion, curves | model)
 
 
 def _answer(visit: Visit, found: Findings, question: design.Question) -> list[Table | Figure]:

@@ -10,7 +10,7 @@ from multiwave import design, intake
 from multiwave.design import Auxiliary, Estimator, Variance
 from multiwave.errors import InvalidInput, UnusableReview
 from multiwave.workflow.core import audit_log, heavy
-from multiwave.workflow.core.access import Actor, Right
+from multiwave.workflow.core.access import Actor, Forbidden, Right
 from multiwave.workflow.core.service import OpenStudy, Service
 
 Answer = TypeVar("Answer", design.Contrasts, design.Marginal, design.Survival)
@@ -90,8 +90,23 @@ def answer(
 ) -> Answer:
     """`work` is design.contrasts, design.marginal or design.survival."""
     study = service.open(actor, study_id, Right.RESULTS)
-    with discreet(study):
-        return study.result(work, question)
+    if not _may_single_out(question, study.ledger.spec):
+        with discreet(study):
+            return study.result(work, question)
+    if not Right.MANAGE.held_by(study.role):
+        raise Forbidden("curves by a condition, or by a column outside the model, are for a statistician")
+    heavy.begin()
+    found = work(study.ledger, design.cohort_for(question, study.cohort(), study.table_for), question)
+    asked = question.model_dump(include={"by", "model"}, exclude_none=True)
+    audit_log.log_read(service, actor, "analysis.fit", study_id, note=asked)
+    return design.as_of_now(study.ledger, found)
+
+
+def _may_single_out(question: design.Question, spec: design.StudySpec) -> bool:
+    """As a secondary analysis can, a curve by `mrn == "123"` would show one subject's outcome."""
+    by = question.by if isinstance(question, design.SurvivalQuestion) else None
+    model = spec.named_models.get(question.model or "", spec.model)
+    return by is not None and by not in model.parsed.variables
 
 
 def influence(
@@ -145,7 +160,8 @@ def export(
 ) -> design.Export:
     study = service.open(actor, study_id, Right.MANAGE)
     heavy.begin()
-    result = design.export(study.ledger, study.cohort(), auxiliary, model, question)
+    cohort = design.cohort_for(question, study.cohort(), study.table_for)
+    result = design.export(study.ledger, cohort, auxiliary, model, question)
     audit_log.log_read(
         service, actor, "export.read", study_id, {"subjects": result.table.height}, reason=reason
     )

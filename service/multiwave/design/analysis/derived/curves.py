@@ -87,7 +87,9 @@ class Curves:
             steps = hazard.step(times)
             estimates[k] = factor * hazard.cumulative[steps]
             if (x := groups[k].x) is not None:
-                gradients[k] = np.outer(estimates[k], x - self._centre) - factor * hazard.drift[:, steps].T
+                own, drift = np.outer(estimates[k], x - self._centre), factor * hazard.drift[:, steps].T
+                # A column that is constant within the stratum leaves only rounding error.
+                gradients[k] = np.where(np.isclose(own, drift, rtol=1e-10, atol=0), 0, own - drift)
 
         def direct(values: Values, mixtures: Mixtures | None) -> Floats:
             size = max(np.size(column) for column in values.values())

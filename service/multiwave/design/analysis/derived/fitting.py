@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import BaseModel, Field
 
 from multiwave.design.analysis.calibration import REVIEWS_PER_AUXILIARY, Calibration, calibrate
-from multiwave.design.analysis.checks import is_provisional, require_reviews, sample_warnings
+from multiwave.design.analysis.checks import fit_warnings, is_provisional, require_reviews, sample_warnings
 from multiwave.design.analysis.clusters import Allowance, allowances, few_clusters
 from multiwave.design.analysis.variance import Fitted, estimable, weighted_fit, with_variance
 from multiwave.design.cohort.codebook import Coding, Variable, label_of
@@ -161,7 +161,8 @@ def work_out(estimand: Estimand, calibration: Calibration, variance: Variance) -
 def about(ledger: Ledger, worked: Worked, warnings: list[str]) -> dict[str, Any]:
     """The fields of `Derived`. An answer's own `warnings` come after the doubts about the study."""
     sample = worked.fitted.sample
-    warnings = [*doubts(sample.cohort), *warnings, *worked.warnings, *sample_warnings(ledger, sample)]
+    warnings = [*doubts(sample.cohort), *warnings, *fit_warnings(ledger, worked.fitted), *worked.warnings]
+    warnings += sample_warnings(ledger, sample)
     return {
         "model": sample.cohort.name,
         "reviewed": len(sample),

@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 
 from multiwave.design.analysis.derived.fitting import coding_in, number_of, scope_of
+from multiwave.design.analysis.derived.requests import Question, SurvivalQuestion
+from multiwave.design.analysis.secondary import TableFor, read_as, spec_for
 from multiwave.design.cohort.codebook import label_of
 from multiwave.design.cohort.cohort import Cohort
+from multiwave.design.cohort.expressions.blanks import unfilled
 from multiwave.design.cohort.expressions.operators import Values
 from multiwave.design.cohort.model import STRATUM, indicator_name
 from multiwave.design.cohort.terms import Mixtures, level_part, matrix
 from multiwave.design.spec.formula import parse_condition
+from multiwave.design.spec.study_spec import Analysis
 from multiwave.design.spec.syntax import Node
 from multiwave.errors import InvalidInput, quote
 from multiwave.limits import MAX_CURVES
@@ -44,23 +48,48 @@ def in_stratum(number: float) -> Members:
     return lambda values, mixtures: values[STRATUM] == number
 
 
-def grouping(by: str, columns: list[str]) -> Node:
-    """One of these columns, whatever its name looks like; or else an expression."""
-    return Node("name", by) if by in columns else parse_condition(by).atoms[0]
+def grouping(by: str, cohort: Cohort) -> Node:
+    """A column or a validated variable, whatever its name looks like; or else an expression."""
+    is_name = by in (*cohort.formula.variables, *cohort.headings, *cohort.spec.validated_names)
+    return Node("name", by) if is_name else parse_condition(by).atoms[0]
+
+
+def cohort_for(question: Question | None, study: Cohort, table_for: TableFor) -> Cohort:
+    """The study or, for curves by something outside the model, a secondary analysis that has it as a term.
+
+    Subjects of whom it cannot be told are in no curve, so they are left out.
+    """
+    if not (isinstance(question, SurvivalQuestion) and question.by):
+        return study
+    cohort = study.of_model(question.model)
+    spec, node = cohort.spec, grouping(question.by, cohort)
+    outside = [name for name in node.variables if name not in cohort.formula.variables]
+    if not outside or cohort.model.time is None:
+        return study
+    known = cohort.formula.variables
+    missing = spec.missing if isinstance(spec.missing, dict) else dict.fromkeys(known, spec.missing)
+    term = f"`{node.value}`" if node.kind == "name" else f"I({question.by})"
+    analysis = Analysis(
+        formula=f"{spec.model.formula} + {term}", missing=missing | dict.fromkeys(outside, "exclude")
+    )
+    other = read_as(spec_for(spec, analysis), cohort, table_for, study.population)
+    other.name = cohort.name
+    return other
 
 
 def groups_by(cohort: Cohort, reviews: Values, by: str) -> list[Group]:
     """One for each level, or each value that there is. A gap is in none."""
     formula, scope = cohort.model.formula, scope_of(cohort)
-    node = grouping(by, formula.variables)
+    node = grouping(by, cohort)
     for name in node.variables:
         coding_in(cohort.model, name, [v for v in formula.variables if v not in formula.response_variables])
-    expression, gaps = scope.compile(node), [n for n in map(indicator_name, node.variables) if n in reviews]
+    expression = scope.compile(node)
     levels = dict(zip(expression.coding.labels or [], expression.coding.numbers, strict=True))
     if not levels:
         is_validated = any(variable.name in node.variables for variable in cohort.uncertain)
+        values = unfilled(reviews if is_validated else cohort.values, node.variables)
         with np.errstate(all="ignore"):
-            numbers = np.unique(expression.function(reviews if is_validated else cohort.values))
+            numbers = np.unique(expression.function(values))
         spelt = date_text if expression.kind == "date" else label_of
         levels = {
             spelt(number): number for number in numbers[np.isfinite(numbers)][: MAX_CURVES + 1].tolist()
@@ -73,9 +102,7 @@ def groups_by(cohort: Cohort, reviews: Values, by: str) -> list[Group]:
 
     def members(number: float) -> Members:
         at_level = level_part(by, node, expression, number, scope)
-        return lambda values, mixtures: (
-            np.nan_to_num(at_level(values, mixtures)) * np.prod([1 - values[gap] for gap in gaps], axis=0)
-        )
+        return lambda values, mixtures: np.nan_to_num(at_level(unfilled(values, node.variables), mixtures))
 
     joined = " = " if node.kind == "name" else ": "
     return [

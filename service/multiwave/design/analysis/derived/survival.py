@@ -13,7 +13,6 @@ from multiwave.design.analysis.derived.requests import SurvivalQuestion
 from multiwave.design.analysis.intervals import multiplier
 from multiwave.design.cohort.codebook import label_of
 from multiwave.design.cohort.cohort import Cohort
-from multiwave.design.cohort.model import indicator_name
 from multiwave.design.reviews.ledger import Ledger
 from multiwave.design.reviews.result_types import Variance
 from multiwave.design.reviews.sample import analysed_sample
@@ -52,12 +51,13 @@ class Survival(Derived):
 def survival(
     ledger: Ledger, cohort: Cohort, question: SurvivalQuestion, variance: Variance = "default"
 ) -> Survival:
-    estimand = Hazards(analysed_sample(ledger, cohort.of_model(question.model)), question)
+    cohort = cohort.of_model(question.model)
+    estimand = Hazards(analysed_sample(ledger, cohort), question)
     found, times = estimand.corrected(estimand.calibrated("default"), variance), estimand.times.tolist()
     reach = np.reshape(
         [multiplier(allowance) for allowance in found.worked.allowances], (len(found.risk), -1)
     )
-    curves, warnings = [], [*_competing(estimand), *_gaps(estimand)]
+    curves, warnings = [], [*_competing(estimand), *_gaps(estimand, cohort)]
     for k, group in enumerate(estimand.groups):
         points, last = [SurvivalPoint(time=time) for time in times], estimand.followed_to(k)
         if last == -np.inf or (group.values and not estimand.has_levels_of(group.values)):
@@ -111,12 +111,17 @@ def _competing(estimand: Hazards) -> Iterator[str]:
             )
 
 
-def _gaps(estimand: Hazards) -> Iterator[str]:
-    values = estimand.sample.cohort.values
-    for name in () if estimand.is_cox else estimand.groups[0].variables:
-        if indicator_name(name) in values:
-            count = int(values[indicator_name(name)].sum())
-            yield f"Subjects in no curve, as {quote(name)} is missing: {count:,}."
+def _gaps(estimand: Hazards, asked_of: Cohort) -> Iterator[str]:
+    """`asked_of` is the cohort of `cohort_for`, before any late subjects were left out."""
+    cohort, groups = estimand.sample.cohort, estimand.groups
+    if estimand.is_cox or not groups[0].variables:
+        return
+    model = asked_of.population.models[asked_of.name]
+    count = (model.corrected or model).size - (asked_of.corrected or asked_of).size
+    if {variable.name for variable in cohort.uncertain}.isdisjoint(groups[0].variables):
+        count += cohort.size - int(sum(group.members(cohort.values, None).sum() for group in groups))
+    if count > 0:
+        yield f"Subjects in no curve, for want of {' or '.join(map(quote, groups[0].variables))}: {count:,}."
 
 
 def _too_few(estimand: Hazards, group: Group, points: list[SurvivalPoint]) -> Iterator[str]:
