@@ -16,7 +16,6 @@ import numpy as np
 import polars as pl
 
 from benchmarks.common import pool, release
-from multiwave import MultiwaveError
 from tests.searches.engine import Choices
 from tests.searches.identities.cases import Case
 from tests.searches.identities.changes import Change
@@ -31,11 +30,11 @@ def figures(seed):
         case = case.with_spec(predictors=["year"])
     try:
         study = case.play(Change())
-    except MultiwaveError:
-        return choices.made, {}
+        made, results = dict(choices.made), read_all(Reading(case, study, Change()))
+    except Exception as error:
+        return choices.made, {"the draws": {"failure": [type(error).__name__]}}
     found = {"the draws": {wave.number: sorted(wave.subject_ids) for wave in study.waves}}
-    made = dict(choices.made)
-    for result, rows in read_all(Reading(case, study, Change())).items():
+    for result, rows in results.items():
         found[result.name] = {label: np.array(row, dtype=float) for label, row in (rows or {}).items()}
     return made, found
 
@@ -69,8 +68,8 @@ def main():
         for name in ["the draws"] if "the draws" in names else names:
             differing[name].append((seed, made))
     for name, cases in differing.items():
-        print(f"\nIn {len(cases)} of {asked.runs} cases there is a difference in {name}, such as:")
-        for seed, made in sorted(cases, key=lambda case: len(case[1]))[:4]:
+        print(f"\nIn {len(cases)} of {asked.runs} cases there is a difference in {name}:")
+        for seed, made in sorted(cases, key=lambda case: len(case[1])):
             print(f"  Seed {seed}: {'; '.join(f'{name}: {option}' for name, option in made.items())}")
     print(f"\n{len(differing)} kinds of result differ.")
     sys.exit(bool(differing))

@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 
 from multiwave import Client, Study
 from multiwave.report import wording
-from tests.support.servers import ADMIN_TOKEN, ok
+from tests.support.servers import ADMIN_TOKEN, ok, refused
 from tests.support.studies import SPEC, RemoteStudy, answers, cohort, cohort_csv
 from tests.web.visitors import Tab, Visitor, link_for
 
@@ -94,6 +94,7 @@ def test_the_client_answers_as_a_study_does(server, api):
         lambda study: study.contrasts("smoker - age"),
         lambda study: study.marginal("age", [50, 70], model="among"),
         lambda study: study.survival([60], by="site", model="onset"),
+        lambda study: study.survival([60], by="site", model="onset", start=50),
         lambda study: study.characteristics("among"),
     ):
         assert ask(remote) == ask(local)
@@ -105,3 +106,14 @@ def test_the_client_answers_as_a_study_does(server, api):
     report = remote.report().decode()
     assert "with delayed entry at age - 20 - 5 * coded, stratified by site" in report
     assert "allows for correlation within 2 clusters" in report
+
+
+def test_curves_that_could_single_out_a_subject_are_for_a_statistician_and_are_audited(server, api):
+    study = finished(api, model=COX)
+    path = f"/v1/studies/{study.id}"
+    viewer = server.user("vera", path, "viewer")
+    assert len(ok(viewer.post(f"{path}/survival", json={"by": "smoker"}))["curves"]) == 2
+    for question in ({"by": "site == 'north'"}, {"by": "smoker == 1 & site == 'north'"}):
+        assert "for a statistician" in refused(viewer.post(f"{path}/survival", json=question), 403)
+        assert len(ok(api.post(f"{path}/survival", json=question))["curves"]) == 2
+    assert [entry["action"] for entry in ok(study.get("/audit"))].count("analysis.fit") == 2

@@ -42,3 +42,12 @@ def test_strata_that_were_scored_with_the_level_stay_and_draws_replay():
     assert {stratum.name for stratum in study.strata} == before
     assert design.replay(study._ledger, study._cohort) == []
     assert None not in [row.estimate for row in study.estimate().coefficients]
+
+
+def test_a_validated_reference_that_no_review_finds_is_named_as_the_cause():
+    truth = TRUTH.with_columns(grade=pl.when(pl.col("age") > 0).then(pl.lit("high")).otherwise(pl.lit("mid")))
+    graded = [{"name": "grade", "levels": ["low", "mid", "high"]}]
+    study = Study(spec("y ~ grade", budget=100, waves=1) | {"validated": graded}, truth.drop("grade"))
+    fit = review(study, truth=truth).estimate()
+    assert fit["grade[high]"].estimate is None
+    assert sum("no review has 'grade' at its reference level, 'low'" in text for text in fit.warnings) == 2

@@ -81,7 +81,7 @@ class Case:
         study, size = self._new_study(change, first), spec["budget"] // spec["waves"]
         taken = []
         for number in range(1, spec["waves"] + 1):
-            subjects = self._wave(study, number, size, taken).subject_ids
+            subjects = sorted(self._wave(study, number, size, taken).subject_ids)
             closes = number < spec["waves"] and self.choices.maybe(f"wave {number} closed early", 0.2)
             self._review(study, change, subjects[: len(subjects) // 3] if closes else subjects, number)
             taken += subjects + study.waves[-1].subject_ids

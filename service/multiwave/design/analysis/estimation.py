@@ -166,16 +166,11 @@ def _cause(sample: Sample, column: Column, diverged: bool) -> str:
         return "no review counts towards it"
     for variable in sample.cohort.uncertain:
         # Unlike a cohort column's, this level cannot be dropped: a later review may find it.
-        reference, found = model.references.get(variable.name), sample.truth[variable.name]
-        seen = (
-            {variable.label(number) for number in set(found[sample.usable[sample.eligible]])}
-            if reference
-            else ()
-        )
-        if len(seen) > 1 and reference not in seen and column.variables >= {variable.name}:
+        found = set(sample.truth[variable.name][sample.usable[sample.eligible]])
+        if variable.name in column.variables and variable.factor and variable.numbers[0] not in found:
             return (
-                f"no review has {quote(variable.name)} at its reference level, {quote(reference)}. To compare "
-                "the others, put one of them first in its `levels`"
+                f"no review has {quote(variable.name)} at its reference level, "
+                f"{quote(variable.label(variable.numbers[0]))}; to compare others, reorder its `levels`"
             )
     return "these records leave it constant, or the same as other terms"
 
