@@ -27,7 +27,7 @@ def search(runs, seed):
     made, records = measure(seed, range(runs))
     if not (suspects := [key for key, record in records.items() if is_short(record, 0.95, 0.015)]):
         return made, records, {}
-    records = measure(seed, range(runs, 5 * runs))[1]
+    records |= measure(seed, range(runs, 5 * runs), only={result for result, _ in suspects})[1]
     return made, records, {key: records[key] for key in suspects if is_short(records[key], LEAST, 0.025)}
 
 
@@ -35,7 +35,7 @@ def shrunk(runs, seed, made, key):
     """The choices without which the interval is not short."""
     plain = set()
     for name in reversed(made):
-        fewer, records = measure(seed, range(2 * runs), {*plain, name})
+        fewer, records = measure(seed, range(2 * runs), {*plain, name}, only={key[0]})
         if key in records and is_short(records[key], LEAST, 0.1):
             plain, made = {*plain, name}, fewer
     return made

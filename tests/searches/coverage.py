@@ -170,7 +170,12 @@ EVENTS = {
 
 
 class Scenario:
-    def __init__(self, choices):
+    def __init__(self, choices, only=None):
+        """`only` names some results, so that the others need not be worked out."""
+        self.of_population, self.of_cohort = (
+            {name: work for name, work in results.items() if only is None or name in only}
+            for results in (OF_THE_POPULATION, OF_THE_COHORT)
+        )
         plan = random_plan(choices)
         # Knots taken from each cohort would give each its own coefficients.
         formula = plan.spec["model"]["formula"].replace(
@@ -192,7 +197,7 @@ class Scenario:
 
     @cached_property
     def truths(self):
-        return intervals(self._census(self.population), self.plan, OF_THE_POPULATION)
+        return intervals(self._census(self.population), self.plan, self.of_population)
 
     def _run(self, people, spec, rng, late=0, unobtainable=0.0):
         first, later = people[: len(people) - late], people[len(people) - late :]
@@ -232,8 +237,10 @@ class Scenario:
             run.finish_wave()
         while run.study.next_wave():
             run.finish_wave()
-        truths = self.truths | intervals(self._census(people), self.plan, OF_THE_COHORT)
-        found = intervals(run.study, self.plan, OF_THE_POPULATION | OF_THE_COHORT)
+        truths = dict(self.truths)
+        if self.of_cohort:
+            truths |= intervals(self._census(people), self.plan, self.of_cohort)
+        found = intervals(run.study, self.plan, self.of_population | self.of_cohort)
         return {
             key: (estimate - truth, (high - low) / 3.92, low - 1e-9 <= truth <= high + 1e-9, warned)
             for key, (estimate, low, high, warned) in found.items()
@@ -253,9 +260,9 @@ class Record:
     se_over_error: float
 
 
-def measure(seed, runs, plain=()):
+def measure(seed, runs, plain=(), only=None):
     """A scenario's choices, and the record of each of its intervals over the `runs`, which are numbers."""
-    scenario, seen = Scenario(Choices(seed, plain)), defaultdict(list)
+    scenario, seen = Scenario(Choices(seed, plain), only), defaultdict(list)
     for number in runs:
         with suppress(MultiwaveError):  # Such as too many strata for the first wave.
             for key, figures in scenario.play(number).items():

@@ -14,11 +14,14 @@ from tests.searches.identities.results import Reading, read_all
 
 #: How many SEs a figure, or its SE, may move: by rounding error, and if it rests on a penalised fit.
 ROUNDING, IMMATERIAL = 0.01, 0.4
+#: A ridge also feels a column's centre, as it has since the first release. The auxiliaries are then other
+#: ones, and a figure may move by the luck of phase 2: so many of its phase-2 SEs, and its SE by so many.
+OTHER_AUXILIARIES = 2, 0.5
 #: How far flawless records may be from the cohort's value: in phase-1 SEs, and in SEs of phase 2.
 WELL_WITHIN, BY_CHANCE = 0.5, 6
 
 
-def _differences(cause, before, after, is_exact):
+def _differences(cause, before, after, is_exact, recentred=False):
     for result, figures in before.items():
         others, allowed = after[result], ROUNDING if is_exact(result) else IMMATERIAL
         if figures is None or others is None or figures.keys() != others.keys():
@@ -32,7 +35,11 @@ def _differences(cause, before, after, is_exact):
                 yield Finding(f"{cause} gains or loses part of {result.name}", detail)
             elif one.value is not None:
                 moves = abs(one.value - other.value), abs((one.scale or 0) - (other.scale or 0))
-                if not max(moves) <= allowed * (one.scale or 1e-7) + 1e-9 * abs(one.value):
+                luck = (
+                    max(one.se_phase2 or 0, other.se_phase2 or 0) if recentred and not is_exact(result) else 0
+                )
+                limits = np.maximum(allowed * (one.scale or 1e-7), np.multiply(OTHER_AUXILIARIES, luck))
+                if not (moves <= limits + 1e-9 * abs(one.value)).all():
                     yield Finding(f"{cause} moves {result.name}", detail)
 
 
@@ -72,9 +79,8 @@ def _rescaled(case, change, study, changed):
     if to_terms is not None or case.plan.family == "accuracy":
         before = read_all(Reading(case, study, Change(), to_terms))
         after = read_all(Reading(case, changed, change))
-        yield from _differences(
-            "a change of units or centres", before, after, lambda r: r.exact(case.formula)
-        )
+        cause, recentred = "a change of units or centres", any(change.centres.values())
+        yield from _differences(cause, before, after, lambda r: r.exact(case.formula), recentred)
     yield from inconsistencies(case.choices, changed)
 
 
