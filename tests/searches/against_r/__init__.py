@@ -27,6 +27,8 @@ REFUSALS = {
     r"at its reference level": lambda case: (
         not any(row[0].startswith("xmid") for row in case.r["coefficient"])
     ),
+    # R would draw one curve.
+    r"needs at least two levels": lambda case: len(case.r["curve"]) == 1,
     # Stated limits.
     r"too many for a curve of each": lambda case: len(case.r["curve"]) > 12,
     r"by: String should have at most": lambda case: len(case.by) > 200,
@@ -137,7 +139,7 @@ def check(choices):
         if case.table.outcome:
             is_right, is_doubted = (
                 _counts_the_event(case, fit),
-                any("`levels`" in text for text in fit.warnings),
+                any("`levels`" in text and "does not exist" not in text for text in fit.warnings),
             )
             if is_right == is_doubted:
                 kind = "a right event is doubted" if is_right else "the wrong level is the event, in silence"

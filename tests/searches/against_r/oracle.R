@@ -74,6 +74,8 @@ fit_of <- function(call, d) {
   x <- if (cox) cbind(1, d$x) else d$x
   size <- pmax(sqrt(colMeans(x^2)), 1e-300)
   parts <- qr(sweep(x, 2, size, "/"), tol = 1e-11)
+  # What is left of poly(year, 2) beside year and its square is rounding error, but too large for that tolerance.
+  if (kappa(qr.R(parts)[seq_len(parts$rank), seq_len(parts$rank), drop = FALSE]) > 1e14) parts <- qr(sweep(x, 2, size, "/"), tol = 1e-8)
   kept <- parts$pivot[seq_len(parts$rank)]
   r <- qr.R(parts)[seq_len(parts$rank), order(parts$pivot), drop = FALSE] / sqrt(nrow(x))
   # A row of the model matrix -> its coordinates, and whether it lies outside the span of the rows fitted.

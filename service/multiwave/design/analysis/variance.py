@@ -152,15 +152,15 @@ def estimable(fit: Fit, gradients: Floats | None = None, slopes: Floats | float 
     A quantity must not change along any collinear combination of the terms. Nor may it run off with a term
     that separates: on the scale of the link, where it has these `slopes`, its variance would then be vast.
     """
-    size = np.sqrt(np.abs(fit.information.diagonal()))
-    loadings = fit.inverse @ fit.information[:, fit.aliased]
-    loadings[np.abs(loadings) * size[:, None] <= 1e-5 * size[fit.aliased]] = 0
+    if (collinear := fit.null) is None:
+        size = np.sqrt(np.abs(fit.information.diagonal()))
+        collinear = np.eye(len(size))[:, fit.aliased] - fit.inverse @ fit.information[:, fit.aliased]
+        collinear[np.abs(collinear) * size[:, None] < 1e-5 * size[fit.aliased]] = 0
     if gradients is None:
-        return fit.exists & ~loadings.any(axis=1)
-    collinear = np.eye(len(size))[:, fit.aliased] - loadings
+        return fit.exists & ~collinear.any(axis=1)
     moves = np.abs(gradients @ collinear) > 1e-6 * np.abs(gradients) @ np.abs(collinear)
     exists = moves.sum(axis=1) == 0
     if fit.diverged.any():
-        variances = np.einsum("ij,ij->i", gradients @ fit.inverse, gradients)
+        variances = fit.variances(gradients)
         exists &= (variances <= _VAST * np.square(slopes)) & (fit.inverse.any() | ~gradients.any(axis=1))
     return exists

@@ -79,10 +79,9 @@ def cohort_for(question: Question | None, study: Cohort, table_for: TableFor) ->
 
 def groups_by(cohort: Cohort, reviews: Values, by: str) -> list[Group]:
     """One for each level, or each value that there is. A gap is in none."""
-    formula, scope = cohort.model.formula, scope_of(cohort)
-    node = grouping(by, cohort)
-    for name in node.variables:
-        coding_in(cohort.model, name, [v for v in formula.variables if v not in formula.response_variables])
+    node, scope = grouping(by, cohort), scope_of(cohort)
+    if event := [name for name in node.variables if name in cohort.model.outcome.variables]:
+        raise InvalidInput(f"curves cannot be by {quote(event[0])}, which says whether there was an event")
     expression = scope.compile(node)
     levels = dict(zip(expression.coding.labels or [], expression.coding.numbers, strict=True))
     if not levels:

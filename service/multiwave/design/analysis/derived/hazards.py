@@ -184,7 +184,8 @@ class Hazards(Estimand):
         h, a = (
             x.reshape(shape)[:, len(self.times) :].reshape(-1, len(sample)) for x in (influence, auxiliary)
         )
-        factors = sample.variance_factors()
+        if not (factors := sample.variance_factors()).any():
+            return np.zeros(len(self.groups))  # A census needs no help, which could only add rounding error.
         # Each time counts in its own units, and for little if raking has already done its work there.
         units = np.maximum((h**2 + a**2) @ factors, 1e-300)
         h, a = (raking_residuals(sample, calibration, x, "plain") for x in (h, a))
