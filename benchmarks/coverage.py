@@ -60,12 +60,15 @@ def main():
         if short and asked.shrink:
             made = shrunk(asked.runs, seed, made, next(iter(short)))
         print(f"Seed {seed}: {'; '.join(f'{name}: {option}' for name, option in made.items())}")
-        for key, record in records.items():
-            if key in short:
-                held = record.held_in_silence / record.silent
-                print(f"  SHORT {': '.join(key)}: {held:.1%} of {record.silent} silent runs")
-            elif record.se_over_error > WIDEST and record.runs >= asked.runs / 2:
-                print(f"  wide {': '.join(key)}: {record.se_over_error:.2f}")
+        for key, record in short.items():
+            held = record.held_in_silence / record.silent
+            print(f"  SHORT {': '.join(key)}: {held:.1%} of {record.silent} silent runs")
+        wide = defaultdict(list)
+        for (result, name), record in records.items():
+            if record.se_over_error > WIDEST and record.runs >= asked.runs / 2:
+                wide[result].append(f"{name} {record.se_over_error:.2f}")
+        for result, names in wide.items():
+            print(f"  wide {result}: {', '.join(names)}")
         faults += len(short)
         sys.stdout.flush()
     heading(

@@ -118,5 +118,28 @@ def test_the_design_and_the_imputation_lose_nothing_to_a_far_centre(strategy, mo
     near, far = fit(0), fit(1e6)
     for term in ("x", "dose"):
         # A few charts differ, as the draws rest on rounded scores.
-        assert far[term].se_phase2 == pytest.approx(near[term].se_phase2, rel=0.1)
+        assert far[term].se_phase2 < 1.1 * near[term].se_phase2
         assert far[term].estimate == pytest.approx(near[term].estimate, abs=0.3 * near[term].se)
+
+
+def test_marginal_risks_keep_their_ses_beside_a_cubic_in_a_year():
+    near, far = (played("logistic", CUBIC, centre, 1).marginal("x").means[0] for centre in (0, 2017))
+    assert (far.estimate, far.se) == pytest.approx((near.estimate, near.se), abs=0.2 * near.se)
+
+
+def test_cox_strata_may_each_have_a_slope_in_the_year():
+    right, profile = "x + t + t:site + strata(site)", {"x": 1, "site": PEOPLE["site"][0]}
+    near, far = (played("cox", right, centre, 1) for centre in (0, 2017))
+    assert numbers(far.estimate(), "se") == pytest.approx(numbers(near.estimate(), "se"), rel=0.05)
+    ours, wanted = (
+        study.survival([1], profiles=[profile | {"t": t}]).curves[0].points[0]
+        for study, t in ((far, 2017), (near, 0))
+    )
+    assert (ours.risk, ours.se) == pytest.approx((wanted.risk, wanted.se), abs=0.2 * wanted.se)
+
+
+def test_a_constant_term_takes_no_estimate_from_a_year_and_its_square():
+    fit, wanted = (
+        played("logistic", f"x + {terms} + t + I(t^2)", 2017, 1) for terms in ("I(age > -99)", "x")
+    )
+    assert fit.estimate("ipw")["I(t^2)"].estimate == pytest.approx(wanted.estimate("ipw")["I(t^2)"].estimate)

@@ -21,6 +21,11 @@ OTHER_AUXILIARIES = 2, 0.5
 WELL_WITHIN, BY_CHANCE = 0.5, 6
 
 
+def _phase_two(one, other):
+    """A figure about the design itself, such as a forecast, is all of phase 2."""
+    return max(one.se_phase2 or 0, other.se_phase2 or 0) or one.scale or 0
+
+
 def _differences(cause, before, after, is_exact, recentred=False):
     for result, figures in before.items():
         others, allowed = after[result], ROUNDING if is_exact(result) else IMMATERIAL
@@ -35,9 +40,7 @@ def _differences(cause, before, after, is_exact, recentred=False):
                 yield Finding(f"{cause} gains or loses part of {result.name}", detail)
             elif one.value is not None:
                 moves = abs(one.value - other.value), abs((one.scale or 0) - (other.scale or 0))
-                luck = (
-                    max(one.se_phase2 or 0, other.se_phase2 or 0) if recentred and not is_exact(result) else 0
-                )
+                luck = _phase_two(one, other) if recentred and not is_exact(result) else 0
                 limits = np.maximum(allowed * (one.scale or 1e-7), np.multiply(OTHER_AUXILIARIES, luck))
                 if not (moves <= limits + 1e-9 * abs(one.value)).all():
                     yield Finding(f"{cause} moves {result.name}", detail)
@@ -102,7 +105,10 @@ def flawless(case):
     case, plain = case.flawless(), Change()
     study = case.play(plain)
     yield from inconsistencies(case.choices, study)
-    everyone = case.people.head(len(case.people) - (case.late if study.estimate().left_out else 0))
+    fit = study.estimate()
+    # There is at most one auxiliary for ten reviews.
+    is_crowded = len(fit.coefficients) > fit.reviewed // 10
+    everyone = case.people.head(len(case.people) - (case.late if fit.left_out else 0))
     truths = read_all(Reading(case, case.census(everyone["id"].to_list()), plain))
     for result, figures in read_all(Reading(case, study, plain)).items():
         for label, figure in (figures or {}).items():
@@ -110,7 +116,7 @@ def flawless(case):
             if figure.se_phase2 is None or truth is None or truth.value is None:
                 continue
             allowed = WELL_WITHIN * (truth.scale or 0)
-            if not result.on_record(case.formula):
+            if is_crowded or not result.on_record(case.formula):
                 allowed = max(allowed, BY_CHANCE * figure.se_phase2)
             if not abs(figure.value - truth.value) <= allowed + 1e-9:
                 kind = f"flawless records miss the cohort's value of {result.name}"

@@ -86,7 +86,7 @@ def allowances(cohort: Cohort, gradients: Floats, averages: bool = False) -> lis
         return [Allowance()] * len(gradients)
     naive = naive_fit(cohort)
     rows, weights = naive.cells.working
-    known = (gradients @ naive.fit.inverse @ naive.data.information_roots(naive.fit.beta)) ** 2
+    known = (naive.fit.directions(gradients) @ naive.data.information_roots(naive.fit.beta)) ** 2
     sizes = np.ones(known.shape[1]) if weights is None else weights
     shares = _by_cluster(cohort, np.vstack([known, sizes]), rows)
     squares = ((shares / np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)) ** 2).sum(axis=1)

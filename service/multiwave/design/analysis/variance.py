@@ -18,6 +18,8 @@ from multiwave.stats.variance import MAX_LEVERAGE, cross_products, regress, with
 
 #: A variance of log odds or of a log rate that only separation gives.
 _VAST = 1e4
+#: Held-out residuals keep the raking's own slopes, unless that makes any phase-2 SE so many times larger.
+_INFLATED = 1.5
 
 
 @dataclass(frozen=True)
@@ -127,12 +129,18 @@ def raking_residuals(sample: Sample, calibration: Calibration, h: Floats, varian
         return sample.centred(h)
     d, w = sample.weights, calibration.weights
     slopes, residuals, leverage = regress(h, calibration.auxiliaries, d)
-    if variance == "default" and calibration.held_out is not None:
-        residuals = h - slopes @ calibration.held_out
-        if sample.cohort.model.family == "accuracy":
-            # Expected influence is nearly a function of its cells, so those slopes can be huge.
-            residuals = regress(h, calibration.held_out, d)[1]
-    return sample.centred(residuals * (w / d if variance == "plain" else w / d / (1 - leverage)))
+    if variance == "plain":
+        return sample.centred(residuals * (w / d))
+    if calibration.held_out is None:
+        return sample.centred(residuals * (w / d / (1 - leverage)))
+    _, refitted, own_leverage = regress(h, calibration.held_out, d)
+    # Auxiliaries that all but repeat each other have huge slopes, which no longer cancel once they are held
+    # out. So it is in an accuracy study, whose expected influence is nearly a function of its cells.
+    if sample.cohort.model.family == "accuracy":
+        return sample.centred(refitted * (w / d / (1 - leverage)))
+    kept = sample.centred((h - slopes @ calibration.held_out) * (w / d / (1 - leverage)))
+    refitted, factors = sample.centred(refitted * (w / d / (1 - own_leverage))), sample.variance_factors()
+    return refitted if (kept**2 @ factors > _INFLATED**2 * (refitted**2 @ factors)).any() else kept
 
 
 def phase_one_covariance(sample: Sample, calibration: Calibration, h: Floats) -> Floats:

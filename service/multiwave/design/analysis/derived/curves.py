@@ -40,15 +40,20 @@ class Curves:
         inside = 1 if self.data.inside is None else self.data.inside > 0.5
         return np.broadcast_to(group.members(self.values, None) * inside, len(self.data.y)) > 0
 
-    def _relative_risk(self, x: Floats, offset: Floats | float | None) -> Floats:
-        """Against a subject with the mean of each column."""
+    def centre(self, group: Group) -> Floats:
+        """The mean of each column among a group's members. Another stratum's may be far away."""
+        own = self.members(group)
+        return self.data.x @ own / max(own.sum(), 1)
+
+    def _relative_risk(self, k: int, x: Floats, offset: Floats | float | None) -> Floats:
+        """Against a subject at a group's centre."""
         data = self.data
-        level = self.beta @ self._centre + (0 if data.offset is None else data.offset.mean())
+        level = self.beta @ self._centres[k] + (0 if data.offset is None else data.offset.mean())
         return capped_exp(self.beta @ x + (0 if offset is None else offset) - level)
 
     @cached_property
-    def _centre(self) -> Floats:
-        return self.data.x.mean(axis=1)
+    def _centres(self) -> list[Floats]:
+        return [self.centre(group) for group in self.groups]
 
     @cached_property
     def hazards(self) -> dict[int, tuple[Hazard, float]]:
@@ -62,11 +67,12 @@ class Curves:
             if group.x is None:
                 found[k] = kaplan_meier(*arrays), 1.0
             else:
-                x, risk = data.x[:, own] - self._centre[:, None], self._relative_risk(data.x, data.offset)
-                found[k] = (
-                    cox_hazard(*arrays, x, risk[own]),
-                    float(self._relative_risk(group.x, group.offset)),
+                x, risk = (
+                    data.x[:, own] - self._centres[k][:, None],
+                    self._relative_risk(k, data.x, data.offset),
                 )
+                factor = float(self._relative_risk(k, group.x, group.offset))
+                found[k] = cox_hazard(*arrays, x, risk[own]), factor
         return found
 
     def increments(self, k: int, grid: Floats) -> Floats:
@@ -87,22 +93,22 @@ class Curves:
             steps = hazard.step(times)
             estimates[k] = factor * hazard.cumulative[steps]
             if (x := groups[k].x) is not None:
-                own, drift = np.outer(estimates[k], x - self._centre), factor * hazard.drift[:, steps].T
+                gradients[k] = (
+                    np.outer(estimates[k], x - self._centres[k]) - factor * hazard.drift[:, steps].T
+                )
                 # A column that is constant within the stratum leaves only rounding error.
-                gradients[k] = np.where(np.isclose(own, drift, rtol=1e-10, atol=0), 0, own - drift)
+                gradients[k][:, (self.data.x[:, self.members(groups[k])] == x[:, None]).all(axis=1)] = 0
 
         def direct(values: Values, mixtures: Mixtures | None) -> Floats:
             size = max(np.size(column) for column in values.values())
             follow_up = self.follow_up if values is self.values else model.follow_up(values, size, mixtures)
             assert follow_up
             event = model.outcome(values, mixtures) * (follow_up.exit > self.start)
-            risk: Floats | float = 1.0
-            if groups[0].x is not None:
-                x = matrix(model.columns, values, size, mixtures)
-                risk = self._relative_risk(x, model.offset(values, mixtures))
+            x = None if groups[0].x is None else matrix(model.columns, values, size, mixtures)
             result = np.zeros((len(groups), len(times), size))
             for k, (hazard, factor) in self.hazards.items():
                 share = factor * groups[k].members(values, mixtures)
+                risk = 1.0 if x is None else self._relative_risk(k, x, model.offset(values, mixtures))
                 result[k] = share * hazard.influence(times, follow_up, event, risk)
             return result.reshape(-1, size)
 

@@ -148,8 +148,8 @@ def work_out(estimand: Estimand, calibration: Calibration, variance: Variance) -
     gradients = np.where(exists[:, None], found.gradients, 0)
     if not found.gradients.any():
         # The fit has no bearing on these quantities, and may have diverged.
-        fit = replace(fit, beta=np.zeros_like(fit.beta), inverse=np.zeros_like(fit.inverse))
-    beta, directions = fit.beta, gradients @ np.nan_to_num(fit.inverse)
+        fit = replace(fit, beta=np.zeros_like(fit.beta), inverse=np.zeros_like(fit.inverse), root=None)
+    beta, directions = fit.beta, np.nan_to_num(fit.directions(gradients))
     function = _DerivedInfluence(cohort.model, beta, directions, data.baseline(beta), found.direct)
     influence = directions @ data.scores(beta) + found.direct(estimand.values, None)
     allowed = allowances(cohort, gradients, averages=True)

@@ -60,12 +60,16 @@ class _OnRecord:
         if rows != slice(None):
             values = {name: column[rows] for name, column in values.items()}
         direct = found.direct(values, None) * (1 if data.inside is None else data.inside[rows])
-        return direct if self.fit is None else direct + found.gradients @ self._dfbeta[:, rows]
+        return (
+            direct
+            if self.fit is None
+            else direct + self.fit.directions(found.gradients) @ self._scores[:, rows]
+        )
 
     @cached_property
-    def _dfbeta(self) -> Floats:
+    def _scores(self) -> Floats:
         assert self.fit
-        return self.fit.inverse @ self.curves.data.scores(self.fit.beta)
+        return self.curves.data.scores(self.fit.beta)
 
     def exists(self, found: Linearised) -> Flags:
         finite = np.isfinite(found.gradients.sum(axis=1))
@@ -127,7 +131,8 @@ class Hazards(Estimand):
         if self.is_cox:
             strata = np.unique(self.values[STRATUM]).tolist() if self.model.strata else []
             members = [in_stratum(s) for s in strata if len(strata) <= 4] or [everyone]
-            groups = [Group(f"baseline {k}", who, x=data.x.mean(axis=1)) for k, who in enumerate(members, 1)]
+            groups = [Group(f"baseline {k}", who) for k, who in enumerate(members, 1)]
+            groups = [replace(group, x=self.reviews.centre(group)) for group in groups]
         times = np.unique(self._quantiles(np.array([0.6, 0.9] if len(groups) > 2 else [0.3, 0.6, 0.9])))
         return replace(self._curves(data, beta), groups=groups).linearised(times)
 
@@ -164,7 +169,7 @@ class Hazards(Estimand):
         auxiliary = np.where(np.repeat(usable, shape[1])[:, None], theirs.influence(in_sample), 0)
         gamma = self._gamma(calibration, fitted.influence, auxiliary) * usable
         slopes = np.repeat(gamma, shape[1])
-        left = fitted.residuals - slopes[:, None] * raking_residuals(sample, calibration, auxiliary, variance)
+        left = raking_residuals(sample, calibration, fitted.influence - slopes[:, None] * auxiliary, variance)
         second = replace(fitted, residuals=left).phase_two
         # The records' share of phase 1 is known from the whole cohort, where few reviews would only guess it.
         guessed = slopes**2 * phase_one_covariance(sample, calibration, auxiliary).diagonal()

@@ -177,7 +177,7 @@ class Model:
         fixed = forms[:, self.fixed] @ matrix([self.columns[j] for j in self.fixed], values, size)
         varying, slopes = [self.columns[j] for j in self.varying], forms[:, self.varying]
         if baseline is not None:
-            fixed -= (forms @ baseline.centre)[:, None]
+            fixed -= forms @ baseline.origin(values.get(STRATUM))
             mean, drift = at.directions @ baseline.mean, at.directions @ baseline.drift
             timing = [name for part in self.times for name in part.variables]
             searched: dict[tuple[int, ...], Any] = {}
