@@ -10,6 +10,9 @@ class Interval(NamedTuple):
     estimate: float
     low: float
     high: float
+    #: The least and the most that it could possibly be.
+    floor: float = -math.inf
+    ceiling: float = math.inf
 
 
 def count_interval(hits: Flags, weights: Floats, total: float, variance: float) -> Interval:
@@ -31,7 +34,7 @@ def count_interval(hits: Flags, weights: Floats, total: float, variance: float) 
     low, high = proportion_confint(min(share, 1) * size, size, method="beta")
     # A count is whole, which matters when only a few are unreviewed.
     fewest, most = math.floor(unseen * low), min(math.ceil(unseen * high), unseen)
-    return Interval(seen + unseen * share, seen + fewest, seen + most)
+    return Interval(seen + unseen * share, seen + fewest, seen + most, seen, seen + unseen)
 
 
 def share_interval(part: Interval, rest: Interval) -> tuple[float, float]:
@@ -39,9 +42,11 @@ def share_interval(part: Interval, rest: Interval) -> tuple[float, float]:
 
     def lowest(above: Interval, below: Interval) -> float:
         """The least share of `above`: where above - ratio * below has a lower limit of zero."""
-        constant = above.low * (2 * above.estimate - above.low)
-        square = below.high * (2 * below.estimate - below.high)
-        product = above.estimate * below.estimate
+        # A count may well be right at the end of its range, so such a limit is taken whole.
+        top = above.low if above.low <= above.floor else above.estimate
+        bottom = below.high if below.high >= below.ceiling else below.estimate
+        constant, square = above.low * (2 * top - above.low), below.high * (2 * bottom - below.high)
+        product = top * bottom
         root = product + math.sqrt(max(product**2 - constant * square, 0))
         return constant / (constant + root) if constant > 0 else 0.0
 

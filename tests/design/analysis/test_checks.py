@@ -160,3 +160,8 @@ def test_predictors_that_fit_only_their_own_reviews_earn_no_precision():
     # In the sample the noise looks as good as no predictor at all. Held out, it shows what it costs.
     assert rich.estimate(variance="plain")["x"].se_phase2 < plain.estimate(variance="plain")["x"].se_phase2
     assert rich.estimate()["x"].se_phase2 > 1.2 * plain.estimate()["x"].se_phase2
+
+
+def test_a_count_that_may_be_at_the_end_of_its_range_widens_a_share_by_all_of_that():
+    found, false_flags = Interval(300, 290, 305), Interval(22.4, 22, 27, floor=22)
+    assert share_interval(found, false_flags)[1] == pytest.approx(305 / 327)

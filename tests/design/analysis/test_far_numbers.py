@@ -143,3 +143,12 @@ def test_a_constant_term_takes_no_estimate_from_a_year_and_its_square():
         played("logistic", f"x + {terms} + t + I(t^2)", 2017, 1) for terms in ("I(age > -99)", "x")
     )
     assert fit.estimate("ipw")["I(t^2)"].estimate == pytest.approx(wanted.estimate("ipw")["I(t^2)"].estimate)
+
+
+@pytest.mark.parametrize(("centre", "is_told"), [(2017, True), (0, False)])
+def test_a_study_that_an_earlier_release_fitted_so_says_that_it_is_corrected(centre, is_told):
+    study = played("logistic", "x + t + I(t^2)", centre, 1)
+    stored = study._ledger.codebook.model_copy(update={"edition": 2})
+    fit = design.estimate(study._ledger, design.reopen(study.spec, study._frame, stored, {}))
+    assert numbers(fit) == numbers(study.estimate())
+    assert any("lost digits" in text for text in fit.warnings) == is_told

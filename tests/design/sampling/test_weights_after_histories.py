@@ -35,6 +35,11 @@ def test_hand_picked_charts_that_come_back_in_a_learned_wave_stand_for_themselve
     review_wave(unbroken, 200)
     assert [weights(study)[subject] for subject in DOUBTFUL] == [1] * 60
     assert weights(study) == pytest.approx(weights(unbroken))
+    for begun_earlier in (study, unbroken):
+        begun_earlier._ledger.codebook = study._ledger.codebook.model_copy(update={"edition": 2})
+        assert any("gave wrong weights" in text for text in begun_earlier.estimate().warnings) == (
+            begun_earlier is study
+        )
 
 
 def test_charts_of_known_chances_that_come_back_keep_those_chances():

@@ -88,6 +88,8 @@ def rescaling(choices, people, formula, reference=False):
     # A log has its own zero, and so has a length of time. Entry is on a calendar.
     free = [name for name in measured if name != "time" and f"log({name})" not in formula]
     centres = {name: choices.pick(f"centre of {name}", _CENTRES, [3, 1, 1, 2]) for name in free}
+    # Between these, a ridge holds a predictor back, as it did in the released studies: see `far_centre`.
+    centres["score"] = 1e6 * bool(centres["score"])
     if "entry" in units:
         units["entry"], centres["entry"] = units["time"], min(centres["entry"], 2015)
     # A product of far-out numbers must still fit in a float, with digits to spare.

@@ -6,10 +6,11 @@ import numpy as np
 
 from multiwave.design.analysis.cautions.standing import column_warnings
 from multiwave.design.analysis.variance import Fitted
+from multiwave.design.cohort.codebook import EDITION
 from multiwave.design.cohort.model import STRATUM
 from multiwave.design.imputation.outliers import unrepresented
 from multiwave.design.reviews.double_review import double_review_warnings
-from multiwave.design.reviews.ledger import KNOWN_CHANCES, Ledger
+from multiwave.design.reviews.ledger import APART, KNOWN_CHANCES, Ledger
 from multiwave.design.reviews.progress import unobtainable_warnings
 from multiwave.design.reviews.result_types import Coefficient
 from multiwave.design.reviews.sample import Sample, analysed_sample
@@ -91,8 +92,21 @@ def _amendment_warnings(ledger: Ledger, sample: Sample) -> Iterator[str]:
         )
 
 
+def _was_misweighted(ledger: Ledger) -> bool:
+    if ledger.codebook.edition == EDITION or not ledger.learned_waves:
+        return False
+    registered = (s for s in ledger.selections if ledger.wave(s.wave).strategy in APART)
+    unobtainable = set(ledger.unobtainable)
+    return any(selection.released or selection.subject_id in unobtainable for selection in registered)
+
+
 def sample_warnings(ledger: Ledger, sample: Sample) -> list[str]:
     last, warnings = sample.waves.max(initial=0), list(_amendment_warnings(ledger, sample))
+    if _was_misweighted(ledger):
+        warnings.append(
+            "The release that began this study gave wrong weights where a learned wave followed registered "
+            "charts that had no review. These results are corrected, so they differ from any that it gave."
+        )
     if _has_open_wave(ledger, sample):
         warnings.append(f"Provisional: wave {last} is open, and its quick returns are not a random sample.")
     for wave in ledger.waves[:last]:

@@ -28,6 +28,7 @@ from multiwave.design.spec.syntax import Node
 from multiwave.errors import InvalidInput, quote
 from multiwave.notes import ColumnNotes
 from multiwave.spelling import CLOSING_LINE, SUMMARY_ROW
+from multiwave.stats.arrays import BLOCK
 from multiwave.stats.cox import merge_near_ties
 
 Coded = TypeVar("Coded", bound=Coding)
@@ -76,11 +77,15 @@ def reopen(
 ) -> Cohort:
     """The cohort of a stored study, coded as its waves were drawn. `answers` are those of its reviews."""
     if codebook.edition == EDITION or not _may_be_misread(spec, codebook):
-        return Cohort(spec, frame, None, codebook, None, notes)
+        cohort = Cohort(spec, frame, None, codebook, None, notes)
+        for model in cohort.population.models.values() if codebook.edition < EDITION else ():
+            model.notices = [*model.notices, *_lost_digits(model)]
+        return cohort
     drawn = (_FirstRelease if codebook.columns is None else _AsDrawn)(
         spec, frame, None, codebook, None, notes
     )
     drawn.lasting = [*drawn.notices, *(_beyond_repair(drawn) if drawn.first_release else ())]
+    drawn.lasting += [text for model in drawn.population.models.values() for text in _lost_digits(model)]
     try:
         until_amended = _correct(drawn, frame, codebook)
     except InvalidInput as refusal:
@@ -192,6 +197,17 @@ def _kept_in_utc(today: Cohort, frame: pl.DataFrame, book: Codebook) -> Iterator
                 f"{_MISREAD} moved the times of {' and '.join(map(quote, names))} to UTC, so some fall on "
                 "another day than was written. Reviews were stored that way, so this could not be corrected."
             )
+
+
+def _lost_digits(cohort: Cohort) -> Iterator[str]:
+    """Terms such as a year and its square were taken for collinear."""
+    head = slice(BLOCK)
+    data = cohort.model.data(cohort.values_at(head), cohort.count(head))
+    if cohort.model.family != "accuracy" and data.basis.is_needed:
+        yield (
+            f"{_MISREAD} lost digits of the large numbers in {quote(cohort.spec.model.formula)}, and may "
+            "have fitted it without a term. These results are corrected."
+        )
 
 
 def _not_computed(variables: list[Variable], answers: Iterable[Mapping[str, Answer]]) -> Iterator[str]:

@@ -95,5 +95,5 @@ def _row(
     elif figure.low == figure.high:
         row.estimate = figure.estimate
     else:
-        row.estimate, row.ci_low, row.ci_high = figure
+        row.estimate, row.ci_low, row.ci_high = figure[:3]
     return row
