@@ -5,7 +5,7 @@ import pytest
 
 from multiwave.design.cohort.model import Data
 from multiwave.stats.conditioning import Basis
-from multiwave.stats.cox import FollowUp, merge_near_ties
+from multiwave.stats.cox import FollowUp, RiskSets, merge_near_ties
 
 FAMILIES = ["linear", "logistic", "poisson", "cox"]
 
@@ -88,3 +88,11 @@ def test_a_slope_in_each_cox_stratum_does_not_depend_on_the_centre(centre, rng):
 def test_times_in_a_tiny_unit_are_not_all_tied():
     times = np.arange(1, 500) * 1e-8
     assert np.array_equal(merge_near_ties(times, 1.5e-8), times)
+
+
+def test_a_cox_fit_whose_risk_sets_are_lost_to_rounding_has_no_estimate(rng):
+    entry, length = rng.uniform(0, 10, 300), rng.exponential(100, 300)
+    follow_up = FollowUp(entry + length, entry)
+    assert RiskSets(length[None], follow_up, np.ones(300), None, None).fit().diverged.all()
+    noisy = length + rng.normal(0, 100, 300)
+    assert not RiskSets(noisy[None], follow_up, np.ones(300), None, None).fit().diverged.any()

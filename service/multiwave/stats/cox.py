@@ -8,14 +8,14 @@ clock, has a second row at its entry with the opposite weight, which takes it ou
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from multiwave.stats.arrays import BLOCK, Floats, Ints, Rows, group_means
-from multiwave.stats.glm import capped_exp
+from multiwave.stats.glm import LARGEST_LOG, capped_exp
 from multiwave.stats.newton import Fit, magnitudes, maximise
 
 _GRID = 512
@@ -26,6 +26,8 @@ ROUNDING = 1e-12
 _SEGMENT = 2 * BLOCK
 #: In SDs within the strata. Risks so far apart would swamp each other in sums that run across strata.
 _FAR_APART = 20
+#: A risk set with less than this share of the risk that has passed keeps under four digits.
+_SWAMPED = 1e-12
 
 
 def merge_near_ties(time: Floats, tolerance: float = ROUNDING) -> Floats:
@@ -248,7 +250,25 @@ class RiskSets:
 
     def fit(self, penalty: Floats | None = None, start: Floats | None = None, tolerance: float = 1e-6) -> Fit:
         start = np.zeros(len(self.centre)) if start is None else start
-        return maximise(self.likelihood, start, self.scale, penalty, tolerance)
+        fit = maximise(self.likelihood, start, self.scale, penalty, tolerance)
+        if penalty is None and not fit.diverged.any() and self._is_swamped(fit.beta):
+            return replace(fit, diverged=~fit.aliased)
+        return fit
+
+    def _is_swamped(self, beta: Floats) -> bool:
+        """Whether a risk is beyond the cap, or a risk set is lost in those that were added and removed."""
+        if np.abs(beta) @ self.scale < 10:
+            return False
+        passed = 0.0
+        for at in self._moments(beta):
+            gross = passed + np.abs(at.risk).cumsum()
+            if (
+                at.eta.max() > LARGEST_LOG
+                or (at.total < _SWAMPED * gross[at.segment.last][at.segment.tie]).any()
+            ):
+                return True
+            passed = gross[-1]
+        return False
 
     def scores(self, beta: Floats, rows: Rows = slice(None)) -> Floats:
         """Unweighted score residuals of `rows`, which are counted in the subjects' original order."""

@@ -11,6 +11,9 @@ import numpy as np
 from multiwave.stats.arrays import Floats, blocks
 from multiwave.stats.newton import Fit, invert, magnitudes, maximise
 
+#: No rate or relative risk is taken to be larger, so that sums of them stay finite.
+LARGEST_LOG = 100.0
+
 
 @dataclass(frozen=True)
 class Family:
@@ -27,7 +30,7 @@ def expit(eta: Floats) -> Floats:
 
 
 def capped_exp(eta: Floats) -> Floats:
-    return np.exp(np.minimum(eta, 100.0))
+    return np.exp(np.minimum(eta, LARGEST_LOG))
 
 
 LINEAR = Family(lambda eta: eta, np.ones_like, lambda eta, mu: eta * eta / 2)

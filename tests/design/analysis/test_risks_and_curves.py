@@ -211,3 +211,30 @@ def test_risks_and_curves_have_the_warnings_of_the_coefficients():
         study = review(Study(spec(formula, family, budget=150), people.drop("x")), truth=people)
         (warning,) = study.estimate().warnings
         assert warning in (study.survival([5]) if family == "cox" else study.marginal("x")).warnings
+
+
+def test_marginal_risks_exist_beside_centred_terms_that_repeat_each_other():
+    found, wanted = (
+        census(f"died ~ x + {terms}", "logistic").marginal("x").means
+        for terms in ("poly(age, 2) + scale(age)", "poly(age, 2)")
+    )
+    assert [row.estimate for row in found] == pytest.approx([row.estimate for row in wanted])
+
+
+def test_curves_by_an_outside_column_keep_the_models_subjects():
+    study = census("Surv(years, died) ~ x + ifelse(age > median(age), age, NA)", "cox", missing="exclude")
+    older = PEOPLE.filter(pl.col("age") > pl.col("age").median())
+    wanted = [kaplan_meier(older.filter(stage=stage), 5) for stage in (1, 2, 3, 4)]
+    assert risks(study.survival([5], by="stage")) == pytest.approx(wanted)
+
+
+def test_a_profile_has_its_risk_if_a_measurement_with_no_proxy_is_far_from_zero():
+    def risk(centre):
+        people = cohort(1500).with_columns(pressure=pl.col("age") + centre)
+        settings = spec("Surv(years, died) ~ pressure", "cox", strategy="srs", waves=1)
+        settings["validated"] = [{"name": "pressure", "type": "continuous"}]
+        study = review(Study(settings, people.drop("pressure")), truth=people)
+        return study.survival([5], profiles=[{"pressure": 60 + centre}]).curves[0].points[0]
+
+    near = risk(0)
+    assert all(risk(centre).risk == pytest.approx(near.risk, abs=near.se) for centre in (100, 2000, 20_000))

@@ -24,9 +24,7 @@ REFUSALS = {
     # R gives the second copy NA.
     r"gives the term .* twice": lambda case: any(row[1] == "none" for row in case.r["coefficient"]),
     # R drops the level. Here it is validated, so the study cannot know that nobody has it.
-    r"at its reference level": lambda case: (
-        not any(row[0].startswith("xmid") for row in case.r["coefficient"])
-    ),
+    r"at its reference level": lambda case: all(row[0] != "xmid" for row in case.r["coefficient"]),
     # R would draw one curve.
     r"needs at least two levels": lambda case: len(case.r["curve"]) == 1,
     # Stated limits.

@@ -97,6 +97,8 @@ fit_of <- function(call, d) {
   } else crossprod(data$z * sqrt(fit$family$variance(fitted(fit))))
   spectrum <- eigen(information, symmetric = TRUE)
   if (any(spectrum$values > 1e-6 & spectrum$values < 1e-2) || any(spectrum$values < -1e-6)) stop("too close to call")
+  # Where hazards differ ten billionfold, risk sets with delayed entry lose their digits, and we give no estimate.
+  if (cox && diff(range(fit$linear.predictors)) > 23 && all(spectrum$values > 1e-6)) stop("too close to call")
   flat <- spectrum$values <= 1e-6
   se <- function(z) sqrt(drop((z %*% spectrum$vectors[, !flat, drop = FALSE])^2 %*% (1 / spectrum$values[!flat])))
   open <- function(z, size = 1) sqrt(rowSums((z %*% spectrum$vectors[, flat, drop = FALSE])^2)) > 1e-4 * size

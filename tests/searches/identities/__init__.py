@@ -10,7 +10,7 @@ from tests.searches.engine import Finding
 from tests.searches.identities.cases import Case
 from tests.searches.identities.changes import Change, renaming, rescaling
 from tests.searches.identities.consistency import inconsistencies, model_matrix, usable_rows
-from tests.searches.identities.results import Reading, read_all
+from tests.searches.identities.results import EXCUSED, Reading, read_all
 
 #: How many SEs a figure, or its SE, may move: by rounding error, and if it rests on a penalised fit.
 ROUNDING, IMMATERIAL = 0.01, 0.4
@@ -23,12 +23,14 @@ WELL_WITHIN, BY_CHANCE = 0.5, 6
 
 def _phase_two(one, other):
     """A figure about the design itself, such as a forecast, is all of phase 2."""
-    return max(one.se_phase2 or 0, other.se_phase2 or 0) or one.scale or 0
+    return max((one.scale if f.se_phase2 is None else f.se_phase2) or 0 for f in (one, other))
 
 
 def _differences(cause, before, after, is_exact, recentred=False):
     for result, figures in before.items():
         others, allowed = after[result], ROUNDING if is_exact(result) else IMMATERIAL
+        if EXCUSED in (figures, others):
+            continue
         if figures is None or others is None or figures.keys() != others.keys():
             if figures != others:
                 yield Finding(f"{cause} gains or loses {result.name}", f"{figures} became {others}"[:600])
@@ -111,6 +113,8 @@ def flawless(case):
     everyone = case.people.head(len(case.people) - (case.late if fit.left_out else 0))
     truths = read_all(Reading(case, case.census(everyone["id"].to_list()), plain))
     for result, figures in read_all(Reading(case, study, plain)).items():
+        if result.name == "the naive estimate" and fit.left_out:
+            continue  # It needs no review, so it has the late subjects.
         for label, figure in (figures or {}).items():
             truth = (truths[result] or {}).get(label)
             if figure.se_phase2 is None or truth is None or truth.value is None:

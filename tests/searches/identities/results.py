@@ -60,6 +60,18 @@ class Result:
 
 
 RESULTS = []
+#: The figures of a result which warns that raking had to do without some auxiliary, and so may be any other.
+EXCUSED = {"excused": Figure(None, None)}
+
+
+class _Unraked(Exception):
+    pass
+
+
+def _raked(found):
+    if any("raking used the other auxiliaries" in text for text in found.warnings):
+        raise _Unraked
+    return found
 
 
 def result(name, exact=never, on_record=never, derived=None):
@@ -81,6 +93,8 @@ def read_all(reading):
                 found[entry] = dict(entry.read(reading))
             except MultiwaveError:
                 found[entry] = None
+            except _Unraked:
+                found[entry] = EXCUSED
     return found
 
 
@@ -115,7 +129,7 @@ def _coefficients(reading, fit):
 # A Cox fit's risk sets are those of the reviews, whatever the records say.
 @result("the default estimate", on_record=unless("Surv("))
 def _default(reading):
-    return _coefficients(reading, reading.study.estimate())
+    return _coefficients(reading, _raked(reading.study.estimate()))
 
 
 @result("the naive estimate", exact=always, on_record=always)
@@ -143,7 +157,7 @@ def _slopes(reading, fit):
     """Of a linear model of `bmi`, each of whose terms is of one variable."""
     change = reading.change
     units = {change.name(column): change.unit(column) for column in reading.case.people.columns}
-    for j, row in enumerate(fit.coefficients[1:]):
+    for j, row in enumerate(_raked(fit).coefficients[1:]):
         yield f"slope {j}", _wald(row, change.unit("bmi") / units.get(row.term, 1))
 
 
@@ -177,7 +191,7 @@ def _exposures(reading):
 @result("marginal means", derived="marginal")
 def _marginal(reading):
     change = reading.change
-    found, unit = reading.study.marginal(change.name("x"), _exposures(reading)), change.unit("y")
+    found, unit = _raked(reading.study.marginal(change.name("x"), _exposures(reading))), change.unit("y")
     for k, mean in enumerate(found.means):
         yield f"mean {k}", _wald(mean, unit, mean.estimate and change.back("y", mean.estimate))
     yield "difference", _wald(found.differences[0], unit)
@@ -188,7 +202,7 @@ def _risks(reading, **question):
     clock = "entry" if "entry" in reading.case.formula else "time"
     times = reading.case.choices.rng("times").uniform([1, 3, 6], [3, 6, 8]).round(2) + 0.005
     found = reading.study.survival([reading.change.value(clock, time) for time in times], **question)
-    for k, curve in enumerate(found.curves):
+    for k, curve in enumerate(_raked(found).curves):
         for j, point in enumerate(curve.points):
             yield f"curve {k} at time {j}", Figure(point.risk, point.se, point.se_phase2)
 

@@ -167,7 +167,7 @@ def _kinds(sample: Sample, variable: Variable, truth: Floats, both: Flags) -> It
     """All errors together, and then each direction."""
     everyone = sample.cohort.columns[variable.proxy or ""]
     record, known = everyone[sample.rows], ~np.isnan(everyone)
-    wrong = both & ~np.isclose(truth, record, rtol=1e-9, atol=0)
+    wrong = both & ~np.isclose(truth, record, rtol=1e-12, atol=0)
     if variable.numbers:
         yield _Errors(wrong, known)
         for number in np.unique(record[wrong]).tolist():

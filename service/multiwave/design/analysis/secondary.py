@@ -5,7 +5,7 @@ from collections.abc import Callable
 import polars as pl
 
 from multiwave.design.analysis.estimation import estimate
-from multiwave.design.cohort.codebook import Codebook
+from multiwave.design.cohort.codebook import Codebook, Fixed
 from multiwave.design.cohort.cohort import Cohort
 from multiwave.design.cohort.population import Population
 from multiwave.design.reviews.ledger import Ledger
@@ -38,10 +38,15 @@ def spec_for(spec: StudySpec, analysis: Analysis) -> StudySpec:
     return checked.model_copy(update={"show_columns": []})
 
 
-def read_as(spec: StudySpec, study: Cohort, table_for: TableFor, among: Population | None) -> Cohort:
-    """The study's table as another spec reads it: all of it, or only the subjects `among` some."""
+def read_as(
+    spec: StudySpec, study: Cohort, table_for: TableFor, among: Population | None, fixed: Fixed | None = None
+) -> Cohort:
+    """The study's table as another spec reads it: all of it, or only the subjects `among` some.
+
+    Figures such as a median are those subjects', unless they are `fixed`.
+    """
     read = study.corrected or study
-    codebook = Codebook(variables=read.variables, columns={})
+    codebook = Codebook(variables=read.variables, columns={}, fixed=fixed or {})
     other = Cohort(spec, table_for(spec), None, codebook, among, study.notes, study.population.everyone)
     other.notices, other.headings = read.notices, study.headings
     return other

@@ -157,18 +157,31 @@ def phase_one_covariance(sample: Sample, calibration: Calibration, h: Floats) ->
 def estimable(fit: Fit, gradients: Floats | None = None, slopes: Floats | float = 1.0) -> Flags:
     """Which terms have an estimate; or which quantities do, that have these `gradients` in the terms.
 
-    A quantity must not change along any collinear combination of the terms. Nor may it run off with a term
-    that separates: on the scale of the link, where it has these `slopes`, its variance would then be vast.
+    A quantity must be `identified`. Nor may it run off with a term that separates: on the scale of the link,
+    where it has these `slopes`, its variance would then be vast.
     """
-    if (collinear := fit.null) is None:
-        size = np.sqrt(np.abs(fit.information.diagonal()))
-        collinear = np.eye(len(size))[:, fit.aliased] - fit.inverse @ fit.information[:, fit.aliased]
-        collinear[np.abs(collinear) * size[:, None] < 1e-5 * size[fit.aliased]] = 0
     if gradients is None:
-        return fit.exists & ~collinear.any(axis=1)
-    moves = np.abs(gradients @ collinear) > 1e-6 * np.abs(gradients) @ np.abs(collinear)
-    exists = moves.sum(axis=1) == 0
+        return fit.exists & ~_collinear(fit).any(axis=1)
+    exists = identified(fit, gradients)
     if fit.diverged.any():
-        variances = fit.variances(gradients)
-        exists &= (variances <= _VAST * np.square(slopes)) & (fit.inverse.any() | ~gradients.any(axis=1))
+        is_bounded = fit.variances(gradients) <= _VAST * np.square(slopes)
+        exists &= is_bounded & (fit.inverse.any() | ~gradients.any(axis=1))
     return exists
+
+
+def identified(fit: Fit, gradients: Floats) -> Flags:
+    """Which quantities stay as they are along every collinear combination of the terms."""
+    collinear, size = _collinear(fit), np.sqrt(np.abs(fit.information.diagonal()))
+    # The mean of a centred column is rounding error, and small only beside the other columns' means.
+    largest = np.divide(np.abs(gradients), size, out=np.zeros_like(gradients), where=size > 0).max(axis=1)
+    rounding = 1e-6 * np.abs(gradients) + 1e-11 * np.outer(largest, size)
+    return ~(np.abs(gradients @ collinear) > rounding @ np.abs(collinear)).any(axis=1)
+
+
+def _collinear(fit: Fit) -> Floats:
+    """For each aliased term, a change of the coefficients that leaves the fit as it is (terms by those)."""
+    if fit.null is not None:
+        return fit.null
+    size = np.sqrt(np.abs(fit.information.diagonal()))
+    collinear = np.eye(len(size))[:, fit.aliased] - fit.inverse @ fit.information[:, fit.aliased]
+    return np.where(np.abs(collinear) * size[:, None] < 1e-5 * size[fit.aliased], 0, collinear)

@@ -122,10 +122,12 @@ def plug_in_influence(imputation: Imputation, rows: Rows) -> PlugIn:
         f"The imputation model of {name} separates, so it was lightly penalised."
         for name in imputation.separated
     ]
-    if fit.diverged.any():
+    if separates := fit.diverged.any():
         fit = data.fit(data.penalty())
-        scores = data.scores(fit.beta).sum(axis=1)
         warnings.append("The model on the imputed cohort separates, so it was lightly penalised.")
+    # Scores total zero at a maximum, but one that rests on those outside a subset is too flat to reach.
+    if separates or data.inside is not None:
+        scores = data.scores(fit.beta).sum(axis=1)
     if fit.root is not None and data.basis.is_needed:
         fit = replace(fit, inverse=_uncorrelated(fit.root, imputation.cohort.targets))
     return PlugIn(fit.inverse @ data.scores(fit.beta, rows), fit.inverse @ scores, fit, warnings)

@@ -11,7 +11,7 @@ from pydantic import BaseModel, Field
 from multiwave.design.analysis.calibration import REVIEWS_PER_AUXILIARY, Calibration, calibrate
 from multiwave.design.analysis.checks import fit_warnings, is_provisional, require_reviews, sample_warnings
 from multiwave.design.analysis.clusters import Allowance, allowances, few_clusters
-from multiwave.design.analysis.variance import Fitted, estimable, weighted_fit, with_variance
+from multiwave.design.analysis.variance import Fitted, estimable, identified, weighted_fit, with_variance
 from multiwave.design.cohort.codebook import Coding, Variable, label_of
 from multiwave.design.cohort.cohort import Cohort
 from multiwave.design.cohort.doubts import doubts
@@ -51,6 +51,8 @@ class Linearised:
     direct: Supposing
     #: How fast each moves with its link, such as the logit of a risk.
     slopes: Floats
+    #: The mean row of the model matrix at which each predicts. A risk of 0 or 1 hides that from its gradient.
+    rows: Floats | None = None
 
 
 class Estimand(ABC):
@@ -145,6 +147,8 @@ def work_out(estimand: Estimand, calibration: Calibration, variance: Variance) -
     with np.errstate(all="ignore"):
         found = estimand.linearised(data, fit.beta)
         exists = estimable(fit, found.gradients, found.slopes)
+        if found.rows is not None:
+            exists &= identified(fit, found.rows)
     gradients = np.where(exists[:, None], found.gradients, 0)
     if not found.gradients.any():
         # The fit has no bearing on these quantities, and may have diverged.

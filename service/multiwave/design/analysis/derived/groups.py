@@ -72,7 +72,7 @@ def cohort_for(question: Question | None, study: Cohort, table_for: TableFor) ->
     analysis = Analysis(
         formula=f"{spec.model.formula} + {term}", missing=missing | dict.fromkeys(outside, "exclude")
     )
-    other = read_as(spec_for(spec, analysis), cohort, table_for, study.population)
+    other = read_as(spec_for(spec, analysis), cohort, table_for, study.population, cohort.codebook.fixed)
     other.name = cohort.name
     return other
 

@@ -195,7 +195,9 @@ class Hazards(Estimand):
         units = np.maximum((h**2 + a**2) @ factors, 1e-300)
         h, a = (raking_residuals(sample, calibration, x, "plain") for x in (h, a))
         product, square = ((x @ factors / units).reshape(shape[0], -1).sum(axis=1) for x in (h * a, a * a))
-        return np.clip(np.nan_to_num((product + 1e-12) / (square + 1e-12)), 0, 1)
+        gamma = np.nan_to_num((product + 1e-12) / (square + 1e-12))
+        # Records on another scale than the truth may give a hazard so vast that no slope is small enough.
+        return np.where(gamma < 0.01, 0, np.minimum(gamma, 1))
 
     def _risk(self, k: int, gamma: float, reviews: Curves, theirs: Curves) -> Floats:
         """An increment may be negative, so the curve is made to rise by isotonic regression."""

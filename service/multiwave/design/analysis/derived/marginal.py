@@ -81,7 +81,7 @@ class Means(Estimand):
 
     def linearised(self, data: Data, beta: Floats) -> Linearised:
         assert data.weights is not None
-        total, means, gradients = data.weights.sum(), [], []
+        total, means, gradients, rows = data.weights.sum(), [], [], []
         for number, label in zip(self.numbers, self.labels, strict=True):
             x, offset = self._exposed(number, self.values, None)
             mean = self.family.mean(beta @ x + offset)
@@ -92,6 +92,7 @@ class Means(Estimand):
                 raise InvalidInput(f"{quote(self.exposure)} at {label} is too far out for the model")
             means.append(mean @ data.weights / total)
             gradients.append(x @ (data.weights * self.family.variance(mean)) / total)
+            rows.append(x.mean(axis=1))
 
         def direct(values: Values, mixtures: Mixtures | None) -> Floats:
             arrays = (self._exposed(number, values, mixtures) for number in self.numbers)
@@ -100,7 +101,7 @@ class Means(Estimand):
 
         names = [f"the mean at {self.exposure} = {label}" for label in self.labels]
         slopes = self.family.variance(np.array(means))
-        return Linearised(names, np.array(means), np.array(gradients), direct, slopes)
+        return Linearised(names, np.array(means), np.array(gradients), direct, slopes, np.array(rows))
 
     def in_r(self, calibration: Calibration) -> tuple[dict[str, Floats], str]:
         columns: dict[str, Floats] = {"model_inside": np.ones(self.sample.usable.sum())}
