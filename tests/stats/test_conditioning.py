@@ -90,8 +90,8 @@ def test_times_in_a_tiny_unit_are_not_all_tied():
     assert np.array_equal(merge_near_ties(times, 1.5e-8), times)
 
 
-def test_a_cox_fit_whose_risk_sets_are_lost_to_rounding_has_no_estimate(rng):
-    entry, length = rng.uniform(0, 10, 300), rng.exponential(100, 300)
+def test_a_cox_fit_whose_risks_are_too_far_apart_to_add_up_has_no_estimate(rng):
+    entry, length = rng.uniform(0, 10, 300), rng.uniform(1, 1000, 300)
     follow_up = FollowUp(entry + length, entry)
     assert RiskSets(length[None], follow_up, np.ones(300), None, None).fit().diverged.all()
     noisy = length + rng.normal(0, 100, 300)

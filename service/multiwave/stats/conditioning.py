@@ -94,7 +94,11 @@ class Basis:
         inverse, backward = root.T @ root, lapack.dtrtri(forward, lower=True)[0]
         diverged = fit.diverged
         if fit.growth is not None and diverged.any():
-            diverged = runs_away(forward.T @ fit.growth @ forward, inverse)
+            # A direction that went flat before the last step has a vast variance that no longer grows.
+            variances, directions = np.linalg.eigh(fit.inverse)
+            share = np.linalg.norm(directions[:, variances > 1e6].T @ forward, axis=0)
+            diverged = share > 1e-3 * np.linalg.norm(forward, axis=0)
+            diverged |= runs_away(forward.T @ fit.growth @ forward, inverse)
             if not diverged.any():
                 diverged = ~fit.aliased
         null = forward.T @ (np.eye(len(forward)) - fit.inverse @ fit.information)[:, fit.aliased]

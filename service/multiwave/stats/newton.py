@@ -13,8 +13,6 @@ Objective = Callable[[Floats], tuple[float, Floats, Floats]]
 
 _COLLINEAR = 1e-11
 _MAX_ITERATIONS = 80
-#: Once a fit separates, a term whose part of the linear predictor has this variance has run off too.
-_UNBOUNDED = 1e6
 
 
 @dataclass(frozen=True)
@@ -146,7 +144,7 @@ def maximise(
             information, inverse, earlier = curvature, next_inverse, inverse
         diverged, growth = ~(moves < 0.01), inverse - earlier
     if diverged.any():
-        diverged |= runs_away(growth, inverse) | (inverse.diagonal() * scale**2 > _UNBOUNDED)
+        diverged |= runs_away(growth, inverse)
     return Fit(beta, information, inverse, aliased, diverged, growth=growth)
 
 

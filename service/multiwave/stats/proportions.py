@@ -6,7 +6,9 @@ from typing import NamedTuple
 from multiwave.stats.arrays import Flags, Floats
 
 
-class Interval(NamedTuple):
+class Count(NamedTuple):
+    """An estimated count, with its 95% limits."""
+
     estimate: float
     low: float
     high: float
@@ -15,7 +17,7 @@ class Interval(NamedTuple):
     ceiling: float = math.inf
 
 
-def count_interval(hits: Flags, weights: Floats, total: float, variance: float) -> Interval:
+def count_interval(hits: Flags, weights: Floats, total: float, variance: float) -> Count:
     """How many of `total` subjects are hits, at 95%. `variance` is that of the estimated count.
 
     Only the unreviewed are in doubt. Their share gets Clopper and Pearson's interval at an effective size,
@@ -27,20 +29,20 @@ def count_interval(hits: Flags, weights: Floats, total: float, variance: float) 
     # Where samples are combined, a weight may be below 1. Such a review stands for nobody else.
     seen, unseen, others = int(hits.sum()), max(total - len(hits), 0), (weights - 1).clip(0)
     if others.sum() < 1e-9:
-        return Interval(seen + unseen / 2, seen, seen + unseen)
+        return Count(seen + unseen / 2, seen, seen + unseen)
     share, size = others @ hits / others.sum(), others.sum() ** 2 / (weights @ others)
     if variance > 0 and 0 < share < 1:
         size = min(size, share * (1 - share) * others.sum() ** 2 / variance)
     low, high = proportion_confint(min(share, 1) * size, size, method="beta")
     # A count is whole, which matters when only a few are unreviewed.
     fewest, most = math.floor(unseen * low), min(math.ceil(unseen * high), unseen)
-    return Interval(seen + unseen * share, seen + fewest, seen + most, seen, seen + unseen)
+    return Count(seen + unseen * share, seen + fewest, seen + most, seen, seen + unseen)
 
 
-def share_interval(part: Interval, rest: Interval) -> tuple[float, float]:
+def share_interval(part: Count, rest: Count) -> tuple[float, float]:
     """Limits of part / (part + rest), from those of two independent counts (Donner and Zou, 2012)."""
 
-    def lowest(above: Interval, below: Interval) -> float:
+    def lowest(above: Count, below: Count) -> float:
         """The least share of `above`: where above - ratio * below has a lower limit of zero."""
         # A count may well be right at the end of its range, so such a limit is taken whole.
         top = above.low if above.low <= above.floor else above.estimate

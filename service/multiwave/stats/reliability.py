@@ -2,16 +2,22 @@
 
 import math
 from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from multiwave.stats.arrays import Floats
-from multiwave.stats.proportions import Interval
 
 #: Half of chi-squared's 95% point: how far the log-likelihood falls at a limit.
 _DROP = 1.920729410347062
 #: Each limit of kappa supposes this much of a pair against it. Without, a rare level can cost 8% of coverage.
 _CONTINUITY = 0.25
+
+
+class Interval(NamedTuple):
+    estimate: float
+    low: float
+    high: float
 
 
 def kappa(first: Sequence[Hashable], second: Sequence[Hashable]) -> Interval | None:

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 from multiwave import Study
-from multiwave.stats.proportions import Interval, share_interval
+from multiwave.stats.proportions import Count, share_interval
 from multiwave.stats.raking import rake
 from tests.design.studies import PEOPLE, new_study, review
 
@@ -35,8 +35,8 @@ def test_the_unflagged_may_hide_cases_that_their_reviews_did_not_meet():
 
 
 def test_a_share_of_exact_counts_is_exact():
-    assert share_interval(Interval(30, 30, 30), Interval(10, 10, 10)) == pytest.approx((0.75, 0.75))
-    assert share_interval(Interval(30, 30, 30), Interval(10, 5, 20)) == pytest.approx((0.6, 30 / 35))
+    assert share_interval(Count(30, 30, 30), Count(10, 10, 10)) == pytest.approx((0.75, 0.75))
+    assert share_interval(Count(30, 30, 30), Count(10, 5, 20)) == pytest.approx((0.6, 30 / 35))
 
 
 def test_an_imagined_error_in_a_time_is_on_the_scale_of_true_times():
@@ -163,5 +163,5 @@ def test_predictors_that_fit_only_their_own_reviews_earn_no_precision():
 
 
 def test_a_count_that_may_be_at_the_end_of_its_range_widens_a_share_by_all_of_that():
-    found, false_flags = Interval(300, 290, 305), Interval(22.4, 22, 27, floor=22)
+    found, false_flags = Count(300, 290, 305), Count(22.4, 22, 27, floor=22)
     assert share_interval(found, false_flags)[1] == pytest.approx(305 / 327)

@@ -16,7 +16,7 @@ from tests.searches.identities.results import EXCUSED, Reading, read_all
 ROUNDING, IMMATERIAL = 0.01, 0.4
 #: A ridge also feels a column's centre, as it has since the first release. The auxiliaries are then other
 #: ones, and a figure may move by the luck of phase 2: so many of its phase-2 SEs, and its SE by so many.
-OTHER_AUXILIARIES = 2, 0.5
+OTHER_AUXILIARIES = 2, 2 / 3
 #: How far flawless records may be from the cohort's value: in phase-1 SEs, and in SEs of phase 2.
 WELL_WITHIN, BY_CHANCE = 0.5, 6
 

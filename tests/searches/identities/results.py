@@ -264,7 +264,8 @@ def _error_patterns(reading):
     for pattern in reading.study.error_patterns().patterns:
         name, predictor = _original(reading, pattern.variable), _original(reading, pattern.predictor)
         unit = 1 if pattern.measure == "error_rate" else reading.change.unit(name)
-        yield f"{name} by {predictor}: p", Figure(pattern.p_value, 1)
+        # The test is within base cells, and a value right on a fence may be rounded into either.
+        yield f"{name} by {predictor}: p", Figure(pattern.p_value, 10)
         for group in pattern.groups:
             yield f"{name} by {predictor}, in a group of {group.subjects}", _interval(group, unit)
 

@@ -17,7 +17,7 @@ from multiwave.design.reviews.sample import Sample, analysed_sample
 from multiwave.design.reviews.scope import unknowable, whom
 from multiwave.errors import Conflict, quote
 from multiwave.stats.arrays import Flags, Floats
-from multiwave.stats.proportions import Interval, count_interval, share_interval
+from multiwave.stats.proportions import Count, count_interval, share_interval
 
 #: From this share of subjects with no value on record, figures that leave them out come with a warning.
 _MANY_BLANK = 0.05
@@ -163,12 +163,12 @@ class Group:
     def __init__(self, sample: Sample, members: Flags) -> None:
         self.sample, self.members, self.reviewed = sample, members, members[sample.rows]
 
-    def count(self, hits: Flags, among: Flags | None = None) -> Interval:
+    def count(self, hits: Flags, among: Flags | None = None) -> Count:
         """The group's hits, or those of the part of it that `among` shows."""
         sample, size = self.sample, float(self.members.sum())
         inside = self.reviewed if among is None else self.reviewed & among
         if not inside.any():
-            return Interval(size / 2, 0, size)
+            return Count(size / 2, 0, size)
         size *= sample.weights[inside].sum() / sample.weights[self.reviewed].sum()
         variance = domain_mean(sample, hits * 1.0, inside)[1] * sample.weights[inside].sum() ** 2
         return count_interval(hits[inside], sample.weights[inside], size, variance)

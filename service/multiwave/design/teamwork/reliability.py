@@ -11,8 +11,7 @@ from multiwave.design.reviews.double_review import differences, doubles
 from multiwave.design.reviews.ledger import Ledger, Review
 from multiwave.design.reviews.result_types import Unavailable
 from multiwave.design.spec.study_spec import STATUS_COLUMN
-from multiwave.stats.proportions import Interval
-from multiwave.stats.reliability import intraclass_correlation, kappa
+from multiwave.stats.reliability import Interval, intraclass_correlation, kappa
 
 _FEW_PAIRS = 30
 
@@ -95,5 +94,5 @@ def _row(
     elif figure.low == figure.high:
         row.estimate = figure.estimate
     else:
-        row.estimate, row.ci_low, row.ci_high = figure[:3]
+        row.estimate, row.ci_low, row.ci_high = figure
     return row

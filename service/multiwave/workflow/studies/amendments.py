@@ -165,7 +165,6 @@ def _revise(
 ) -> design.AmendmentReceipt:
     """Put the amended study into the draft, ready to store beside the study as it was."""
     heavy.begin()
-    draft.ledger.require_unlocked()
     snapshot, ledger, cohort = draft.study.snapshot, draft.ledger, draft.cohort()
     info = info_of(snapshot)
     with draft.study.service.database.snapshot() as connection:

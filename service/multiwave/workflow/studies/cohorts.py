@@ -163,6 +163,7 @@ def split_stratum(
     reason = audit_log.clean_reason(reason)
 
     def decide(draft: Draft) -> SplitReceipt:
+        draft.ledger.require_unlocked()
         snapshot = draft.study.snapshot
         split = request.model_copy(update={"column": stored_name(snapshot, request.column)})
         design.split(draft.ledger, draft.cohort(), split, service.columns(snapshot, [split.column]))
