@@ -45,7 +45,8 @@ def refit(ledger: Ledger, cohort: Cohort) -> list[str] | None:
             offset=data.offset,
             var_weights=data.weights / data.weights.mean(),
         )
-        theirs[kept] = np.linalg.solve(triangle, model.fit(tol=1e-12).params)
+        # Further steps would follow a term that separates until its weights vanish, and spoil the rest.
+        theirs[kept] = np.linalg.solve(triangle, model.fit(tol=1e-12, maxiter=20).params)
     return [
         cohort.named(ours.term)
         for ours, other in zip(estimate(ledger, cohort).coefficients, theirs, strict=True)
