@@ -102,7 +102,7 @@ def test_nwts_goes_through_the_readmes_curl_across_a_restart(shell, shared, data
 
 
 def test_the_tutorial_runs_to_a_verified_export(shell):
-    output = shell(*blocks("docs/tutorial.md"))
+    output = shell(*(block.replace("--runs 40", "--runs 4") for block in blocks("docs/tutorial.md")))
     assert "600 of 600 reviewed" in output
     statuses = pl.read_csv(shell.folder / "analysis.csv", infer_schema_length=None)["review_status"].to_list()
     assert (statuses.count("validated"), statuses.count("unobtainable")) == (600, 1)

@@ -19,7 +19,8 @@ TOLERANCE = 1e-4
 def refit(ledger: Ledger, cohort: Cohort) -> list[str] | None:
     """The terms whose reported estimate statsmodels does not confirm, or None if there is none to check.
 
-    That is so before the first reviews, and for all but GLMs: statsmodels' Cox model takes no case weights.
+    That is so before the first reviews, while a term separates, and for all but GLMs: statsmodels' Cox model
+    takes no case weights.
     """
     if cohort.model.family in ("cox", "accuracy"):
         return None
@@ -45,11 +46,14 @@ def refit(ledger: Ledger, cohort: Cohort) -> list[str] | None:
             offset=data.offset,
             var_weights=data.weights / data.weights.mean(),
         )
-        # Further steps would follow a term that separates until its weights vanish, and spoil the rest.
-        theirs[kept] = np.linalg.solve(triangle, model.fit(tol=1e-12, maxiter=20).params)
+        theirs[kept] = np.linalg.solve(triangle, model.fit(tol=1e-12).params)
+    coefficients = estimate(ledger, cohort).coefficients
+    # Where a term separates, statsmodels clips the means and stalls short of the others' maximum.
+    if any(row.estimate is None for row, is_kept in zip(coefficients, kept, strict=True) if is_kept):
+        return None
     return [
         cohort.named(ours.term)
-        for ours, other in zip(estimate(ledger, cohort).coefficients, theirs, strict=True)
+        for ours, other in zip(coefficients, theirs, strict=True)
         if ours.estimate is not None
         and not np.isclose(other, ours.estimate, rtol=1e-7, atol=TOLERANCE * (ours.se or 0) + 1e-12)
     ]
