@@ -7,6 +7,7 @@ import numpy as np
 from multiwave.design.analysis.calibration import calibrate
 from multiwave.design.analysis.checks import require_reviews
 from multiwave.design.analysis.estimation import estimate
+from multiwave.design.analysis.variance import weighted_fit
 from multiwave.design.cohort.cohort import Cohort
 from multiwave.design.reviews.ledger import Ledger
 from multiwave.design.reviews.sample import analysed_sample
@@ -19,8 +20,7 @@ TOLERANCE = 1e-4
 def refit(ledger: Ledger, cohort: Cohort) -> list[str] | None:
     """The terms whose reported estimate statsmodels does not confirm, or None if there is none to check.
 
-    That is so before the first reviews, while a term separates, and for all but GLMs: statsmodels' Cox model
-    takes no case weights.
+    That is so before the first reviews, and for all but GLMs: statsmodels' Cox model takes no case weights.
     """
     if cohort.model.family in ("cox", "accuracy"):
         return None
@@ -32,7 +32,7 @@ def refit(ledger: Ledger, cohort: Cohort) -> list[str] | None:
     from statsmodels.genmod import families
     from statsmodels.genmod.generalized_linear_model import GLM
 
-    data = sample.data(calibrate(sample, "default").weights)
+    data, fit = weighted_fit(sample, calibrate(sample, "default").weights)
     assert data.weights is not None
     family = {"linear": families.Gaussian, "logistic": families.Binomial, "poisson": families.Poisson}
     # Its solver takes the columns as they come, and would lose one in tiny units or far from zero.
@@ -46,11 +46,15 @@ def refit(ledger: Ledger, cohort: Cohort) -> list[str] | None:
             offset=data.offset,
             var_weights=data.weights / data.weights.mean(),
         )
-        theirs[kept] = np.linalg.solve(triangle, model.fit(tol=1e-12).params)
+        found = model.fit(tol=1e-12).params
+        theirs[kept] = np.linalg.solve(triangle, found)
+        # Where a term separates, statsmodels clips the means, and may stall short of the others' maximum.
+        if (
+            fit.diverged.any()
+            and model.loglike(found) < model.loglike(orthogonal.T @ (fit.beta @ data.x)) - 1e-7
+        ):
+            return None
     coefficients = estimate(ledger, cohort).coefficients
-    # Where a term separates, statsmodels clips the means and stalls short of the others' maximum.
-    if any(row.estimate is None for row, is_kept in zip(coefficients, kept, strict=True) if is_kept):
-        return None
     return [
         cohort.named(ours.term)
         for ours, other in zip(coefficients, theirs, strict=True)
