@@ -77,7 +77,12 @@ def utc_offset(zone: str, days: float) -> float | None:
         size = timedelta(hours=hours, minutes=minutes, seconds=seconds) / _DAY
         return None if size >= 1 else -size if stated[1] == "-" else size
     try:
-        offset = ZoneInfo(zone).utcoffset(_EPOCH + days * _DAY) if "/" in zone else None
+        # Oracle writes AMERICA/NEW_YORK.
+        offset = (
+            ZoneInfo(zone.title() if zone.isupper() else zone).utcoffset(_EPOCH + days * _DAY)
+            if "/" in zone
+            else None
+        )
     except (LookupError, ValueError, OSError, OverflowError):
         return None
     return None if offset is None else offset / _DAY

@@ -482,17 +482,17 @@ class Verbs(ABC):
 
     def survival(
         self,
-        times: Sequence[float] | None = None,
+        times: Sequence[float | str] | None = None,
         *,
         by: str | None = None,
         profiles: Sequence[Mapping[str, Any]] = (),
         model: str | None = None,
-        start: float | None = None,
+        start: float | str | None = None,
     ) -> design.Survival:
         """Survival and risk at some times: by Kaplan-Meier, or for `profiles` by the Cox model.
 
         `by` is any column with a few values, or a condition. Risk is counted from `start`, among those who
-        reach it.
+        reach it. If follow-up runs from one date to another, times are dates too.
 
             study.survival(by="age > 65")
             study.survival([1, 5], profiles=[{"smoker": "yes", "age": 60}])

@@ -164,3 +164,11 @@ REFUSED = [
 def test_what_cannot_be_honoured_is_refused_by_name(study, asked, cause):
     with pytest.raises(InvalidInput, match=cause):
         simulation.prepare({"spec": study, **asked}, PEOPLE)
+
+
+def test_a_study_of_the_flagged_alone_is_simulated_for_its_ppv():
+    model = {"family": "accuracy", "formula": "case ~ flag"}
+    spec = {"model": model, "validated": [{"name": "case", "proxy": "flag"}], "budget": 60, "waves": 2}
+    cohort = pl.DataFrame({"id": range(300), "flag": 1})
+    found = simulate({"spec": spec, "errors": {"case": {"rate": 0.2}}, "runs": 3}, cohort, workers=1)
+    assert {(row.term, row.failed) for row in found.rows} == {("ppv", 0)}

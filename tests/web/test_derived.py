@@ -10,7 +10,7 @@ from multiwave import Client, Study
 from multiwave.report import wording
 from tests.support.servers import ADMIN_TOKEN, ok, refused
 from tests.support.studies import SPEC, RemoteStudy, answers, cohort, cohort_csv
-from tests.web.visitors import Tab, Visitor, link_for
+from tests.web.visitors import Tab, Visitor, link_for, words
 
 pytestmark = pytest.mark.sqlite_only
 COX = {"family": "cox", "formula": "Surv(age - 20 - 5 * coded, age, sick) ~ smoker + strata(site)"}
@@ -117,3 +117,16 @@ def test_curves_that_could_single_out_a_subject_are_for_a_statistician_and_are_a
         assert "for a statistician" in refused(viewer.post(f"{path}/survival", json=question), 403)
         assert len(ok(api.post(f"{path}/survival", json=question))["curves"]) == 2
     assert [entry["action"] for entry in ok(study.get("/audit"))].count("analysis.fit") == 2
+
+
+def test_a_comma_in_a_time_is_never_guessed_at(server, api):
+    study, visitor = (
+        finished(api, model={"family": "cox", "formula": "Surv(30 * age, sick) ~ smoker"}),
+        Visitor(server),
+    )
+
+    def table(times):
+        return visitor.get(f"/studies/{study.id}/derived?ask=groups&groups-times={times}")
+
+    assert "1,095" in words(table("950, 1,095")) and " 95 " not in words(table("950, 1,095"))
+    assert table("1,825").status_code == 422 and "may be one number or several" in table("1,825").text

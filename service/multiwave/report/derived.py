@@ -9,6 +9,7 @@ from multiwave.report import wording
 from multiwave.report.blocks import Figure, Plot, Row, Table
 from multiwave.report.names import Names
 from multiwave.report.wording import NO_FIGURE, count, effect, p_value, percent
+from multiwave.spelling import date_text
 
 
 def contrasts(found: design.Contrasts, family: str, names: Names) -> Table:
@@ -54,6 +55,10 @@ def marginal(found: design.Marginal, family: str, names: Names) -> Table:
     )
 
 
+def _time(found: design.Survival, time: float) -> str:
+    return date_text(time) if found.times_are_dates else f"{time:,g}"
+
+
 def _about(found: design.Survival) -> str:
     way = (
         "from the Cox model"
@@ -62,7 +67,8 @@ def _about(found: design.Survival) -> str:
     )
     text = f"Risk is 1 less survival, {way}, corrected with {count(found.reviewed, 'review')}."
     if (start := found.question.start) is not None:
-        text += f" It is counted from time {start:,g}, among those who reach it."
+        origin = _time(found, start) if found.times_are_dates else f"time {_time(found, start)}"
+        text += f" It is counted from {origin}, among those who reach it."
     return text
 
 
@@ -75,8 +81,8 @@ def _risk(point: SurvivalPoint) -> str:
 
 def risks(found: design.Survival, names: Names) -> Table:
     by_time = zip(*(curve.points for curve in found.curves), strict=True)
-    rows = [Row([f"{points[0].time:,g}", *map(_risk, points)]) for points in by_time]
-    headings = ["Time", *(curve.name for curve in found.curves)]
+    rows = [Row([_time(found, points[0].time), *map(_risk, points)]) for points in by_time]
+    headings = ["Date" if found.times_are_dates else "Time", *(curve.name for curve in found.curves)]
     title = "Risk of the event by each time (95% CI)"
     return Table(
         "risks",
@@ -90,9 +96,10 @@ def risks(found: design.Survival, names: Names) -> Table:
 
 
 def curves(found: design.Survival) -> Figure:
+    axis, zero, unit = ("Year", 1970, 365.2425) if found.times_are_dates else ("Time", 0, 1)
     lines = {
         curve.name: [
-            (p.time, 100 * p.risk, 100 * (p.risk_low or p.risk), 100 * (p.risk_high or p.risk))
+            (zero + p.time / unit, 100 * p.risk, 100 * (p.risk_low or p.risk), 100 * (p.risk_high or p.risk))
             for p in curve.points
             if p.risk is not None
         ]
@@ -100,4 +107,4 @@ def curves(found: design.Survival) -> Figure:
     }
     title = "Risk of the event over time"
     note = f"{_about(found)} Lines join evenly spaced times, and bands are their 95% confidence intervals."
-    return Figure("curves", title, Plot(partial(curves_svg, title, "Time", "Risk, %", lines)), [note])
+    return Figure("curves", title, Plot(partial(curves_svg, title, axis, "Risk, %", lines)), [note])

@@ -8,12 +8,14 @@ import polars as pl
 
 from multiwave import design
 from multiwave.design.analysis.variance import estimable, weighted_fit
+from multiwave.design.cohort.codebook import indicator_name
 from multiwave.design.cohort.columns import Source
 from multiwave.design.cohort.model import Influence
 from multiwave.design.cohort.subjects import Subjects
 from multiwave.design.imputation.expected_influence import expected_influence
 from multiwave.design.lifecycle import crossed_strata
 from multiwave.design.reviews.sample import Sample
+from multiwave.design.reviews.scope import reported_targets
 from multiwave.errors import InvalidInput, quote
 from multiwave.lazy import cached_property
 from multiwave.simulation.request import Simulation
@@ -119,6 +121,7 @@ class Stage:
         """One wave of these rows of a model, all reviewed."""
         labels, found = strata.members(model).labels[rows], np.ones(len(rows), dtype=bool)
         truth = {name: values[rows] for name, values in in_model(model, self.truth.values).items()}
+        truth |= {indicator_name(v.name): np.isnan(truth[v.name]) * 1.0 for v in model.optional}
         sample = Sample(
             model, strata, rows, np.ones_like(rows), labels, found, truth, ~found, np.zeros(len(rows))
         )
@@ -168,6 +171,9 @@ def set_stage(
     spec = design.parse_spec(world.spec | {"seed": seed, "auto_advance": False})
     subjects = _generated_subjects(world.cohort.height) if request.scenario else None
     cohort = design.Cohort(spec, world.cohort, None, codings, subjects=subjects)
+    if (targets := reported_targets(cohort)) != list(cohort.codebook.targets):
+        spec = design.change_spec(spec, targets=targets)
+        cohort = design.Cohort(spec, world.cohort, None, codings, subjects=subjects)
     truth = Truth(request, Source(world.charts, None), cohort, rng)
     rate = world.unobtainable if request.unobtainable is None else request.unobtainable
     return Stage(world, spec, cohort, truth, rng.random(cohort.population.size) >= rate)

@@ -8,6 +8,7 @@ import numpy as np
 from multiwave.design import NOT_ASKED, NOT_DOCUMENTED, Cohort, Variable
 from multiwave.design.cohort.columns import Source
 from multiwave.design.cohort.expressions.calls import Scope
+from multiwave.design.cohort.expressions.computed import optional_in
 from multiwave.design.spec.formula import parse_computed
 from multiwave.errors import InvalidInput, quote
 from multiwave.simulation.assumed import invent_truth
@@ -104,7 +105,8 @@ class Truth:
         if variable.not_documented or not asked.all():
             charts = charts.without(column, [NOT_DOCUMENTED, NOT_ASKED])
         values = charts.coded(column, variable)[self._cohort.population.order]
-        if not variable.not_documented and (gaps := np.isnan(values) & asked).any():
+        may_lack = variable.not_documented or variable.name in optional_in(self._cohort.spec, [variable])
+        if not may_lack and (gaps := np.isnan(values) & asked).any():
             raise self._refusal(column, gaps, "the true value is missing")
         return np.where(asked, values, np.nan)
 

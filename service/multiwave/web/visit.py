@@ -23,7 +23,7 @@ from multiwave.lazy import cached_property
 from multiwave.report import wording
 from multiwave.report.document import environment
 from multiwave.report.names import Names
-from multiwave.spelling import parse_number
+from multiwave.spelling import parse_date, parse_number
 from multiwave.web import labels
 from multiwave.workflow.core.access import Actor, Right, is_among
 from multiwave.workflow.core.service import Service
@@ -153,9 +153,12 @@ class Visit:
         return None if percent is None else percent / 100
 
     def numbers(self, name: str, label: str) -> list[float]:
-        """A field of numbers, with commas or spaces between them."""
+        """A field of numbers, or of dates as days, with commas, semicolons or spaces between them."""
+        words = re.split(r"[,;]?\s+|;", self.text(name).rstrip(",;"))
         with self.about(name):
-            return [_number(word, label) for word in self.text(name).replace(",", " ").split()]
+            return [
+                number for word in filter(None, words) for number in _listed(word, label, len(words) == 1)
+            ]
 
     def file(self) -> bytes | Path:
         upload = self.form.get("file")
@@ -256,6 +259,19 @@ class Visit:
         return self.render(
             "failure.html", status, code=status, message=message, request_id=logs.request_id.get()
         )
+
+
+def _listed(word: str, label: str, is_alone: bool) -> list[float]:
+    """Among words with spaces between them, 1,825 is one number. Alone, it may as well be two."""
+    if (days := parse_date(word)) is not None:
+        return [days]
+    if not re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+(\.\d+)?", word):
+        return [_number(part, label) for part in word.split(",") if part]
+    if is_alone:
+        raise InvalidInput(
+            f"{quote(word)} may be one number or several: leave the comma out, or put a space after it"
+        )
+    return [float(word.replace(",", ""))]
 
 
 def _number(text: str, label: str) -> float:

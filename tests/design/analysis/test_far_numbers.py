@@ -152,3 +152,11 @@ def test_a_study_that_an_earlier_release_fitted_so_says_that_it_is_corrected(cen
     fit = design.estimate(study._ledger, design.reopen(study.spec, study._frame, stored, {}))
     assert numbers(fit) == numbers(study.estimate())
     assert any("lost digits" in text for text in fit.warnings) == is_told
+
+
+@pytest.mark.parametrize("right", ["x + t", "x + t + I(t^2)"])
+def test_the_r_script_reproduces_a_profiles_curve(rscript, tmp_path, right):
+    study = played("cox", right, 2017, 1)
+    found = study.survival([1], profiles=[{"x": 1, "t": 2018}])
+    theirs = run_export(rscript, tmp_path, study.export(of=found))
+    assert theirs["estimate"][-1] == pytest.approx(found.curves[0].points[0].survival, rel=1e-4)

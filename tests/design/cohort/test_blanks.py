@@ -5,7 +5,7 @@ import pytest
 
 from multiwave import MultiwaveError, Study
 from tests.design.cohort.census import SIZE, TRUTH, census, same
-from tests.design.studies import spec
+from tests.design.studies import new_study, spec
 
 smoker, packs, bmi, ward, age = map(pl.col, ("smoker", "packs", "bmi", "ward", "age"))
 
@@ -110,3 +110,16 @@ def test_the_figures_of_a_subset_stay_those_of_the_whole_table():
     for subject in TRUTH.sort("age")["id"][:3]:
         study.erase(subject)
     assert study.estimate().subjects == SIZE // 2
+
+
+def test_a_value_outside_every_interval_of_cut_is_missing_as_in_r():
+    terms = "y ~ x + cut(age, c(-1, 0, 1))"
+    inside = TRUTH.filter(pl.col("age").is_between(-1, 1, closed="right"))
+    assert same(census(terms, missing="exclude").estimate(), census(terms, truth=inside).estimate())
+
+
+def test_a_row_that_only_says_unknown_is_told_that_it_is_still_to_review():
+    study = new_study()
+    first, second = study.pending[:2]
+    receipt = study.record([{"id": first, "x": "yes"}, {"id": second, "x": "unknown"}])
+    assert receipt.accepted == 1 and "still to review: 2." in receipt.warnings[0]

@@ -42,10 +42,17 @@ class Case:
         self.choices = choices
         self.family = choices.pick("family", [name for name, family in FAMILIES.items() if family.in_r])
         self.table = table = random_table(choices, self.family)
-        self.validated = choices.pick("validated", [["x"], ["x", "y"]], [3, 1])
+        self.validated = choices.pick("validated", [["x"], ["x", "y"]], [2, 1])
         exposed = {"binary": "x == 1", "measured": "x > 9", "graded": 'x != "low"'}[table.exposure]
         known = {"exposed": exposed, "had event": "y == 1"}
         self.response, self.terms, self.stratum, self.subset = random_model(choices, self.family, known)
+        if "y" in self.validated and choices.maybe("validated time of the event", 0.7):
+            elsewhere = [*self.terms, self.stratum or "", self.subset or ""]
+            self.validated += [
+                name
+                for name in ("died_on", "to_event")
+                if _is_named(name, [self.response]) and not _is_named(name, elsewhere)
+            ]
         self.missing = choices.pick("missing", ["exclude", "refuse"], [3, 1])
         indicates = choices.maybe("indicators") and not table.meant["erased"].any()
         self.indicated = [name for name in ("lab", "race") if name in self.terms and indicates]

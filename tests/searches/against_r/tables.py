@@ -44,7 +44,7 @@ _TIMES = [
     "%d-%b-%Y %I:%M:%S %p %:z",
     None,
 ]
-_DATES = ["start", "end", "died_on"]
+_DATES = ["start", "end", "died_on", "died_on_ehr"]
 
 
 @dataclass(frozen=True)
@@ -134,6 +134,8 @@ def random_table(choices, family):
     columns |= {"time": time, "to_event": pl.Series(time).set(pl.Series(~is_event), None)}
     zoned = choices.maybe("zoned", 0.4)
     meant = pl.DataFrame(columns | outcome | _dates(choices, rng, time, is_event, zoned))
+    on_record = pl.when(pl.col("y_ehr") > 0)
+    meant = meant.with_columns(died_on_ehr=on_record.then("end"), to_event_ehr=on_record.then("time"))
     if exposure == "graded":
         meant = meant.with_columns(pl.col("x").cast(pl.Enum(LEVELS["x"])))
     two_valued = family in ("logistic", "cox")

@@ -85,7 +85,10 @@ def _question(variable: design.Variable) -> dict[str, str]:
 def _guidance(form: Form, variable: design.Variable) -> dict[str, str]:
     question = form.questions[variable.name]
     blank = [f"Only if {form.subsets[variable.name]}."] if variable.name in form.subsets else []
-    blank += ["Leave it blank if it is not documented."] * variable.not_documented
+    if question.optional:
+        blank.append("Leave it blank if it does not apply.")
+    if variable.not_documented:
+        blank.append("Leave it blank if it is not documented.")
     notes = [question.unit and f"In {question.unit}.", question.help, *blank]
     return {"required": "" if blank else "y", "note": _label(" ".join(filter(None, notes)))}
 

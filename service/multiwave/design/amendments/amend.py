@@ -88,7 +88,7 @@ def amend(
     _require_reason(ledger, spec, reason, dry_run)
     after, gained = _read(ledger, cohort, spec, revision)
     require_workable(spec, after)
-    amended, reviews = ledger.copy(), recoding.recoded(ledger, after.variables)
+    amended, reviews = ledger.copy(), recoding.recoded(ledger, spec, after.variables)
     if is_fresh(ledger):
         amended.spec, amended.strata = spec, start(spec, after).strata
     else:

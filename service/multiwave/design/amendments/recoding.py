@@ -6,7 +6,7 @@ from typing import TypeVar
 from multiwave.design.cohort.codebook import Answer, Codebook, Coding, Variable, level_order
 from multiwave.design.cohort.codings import column_coding, resolve, use_of
 from multiwave.design.cohort.columns import Source
-from multiwave.design.cohort.expressions.computed import computed_in
+from multiwave.design.cohort.expressions.computed import computed_in, optional_in
 from multiwave.design.reviews.ledger import Ledger, Review
 from multiwave.design.spec.study_spec import StudySpec
 from multiwave.errors import Fault, InvalidInput, quote
@@ -66,17 +66,18 @@ def for_data(old: Codebook, spec: StudySpec, source: Source) -> tuple[Codebook, 
     return Codebook(variables=old.variables, columns=columns), gained
 
 
-def recoded(ledger: Ledger, variables: list[Variable]) -> dict[str, Review]:
+def recoded(ledger: Ledger, spec: StudySpec, variables: list[Variable]) -> dict[str, Review]:
     """The reviews whose values must be stored another way. Refuses if any no longer fits.
 
     A value of a variable that is no longer validated is kept, for it may be wanted again.
     """
     changed, faults, computed = {}, [], computed_in(variables)
+    optional = optional_in(spec, variables)
     for subject, review in ledger.reviews.items():
         values = dict(review.values)
         for variable in (v for v in variables if v.name in values):
             try:
-                values |= _read_again(variable, values.pop(variable.name))
+                values |= _read_again(variable, values.pop(variable.name), variable.name in optional)
             except ValueError as error:
                 faults += [] if variable.computed else [(subject, variable.name, error)]
         for formula in computed:
@@ -96,9 +97,9 @@ def recoded(ledger: Ledger, variables: list[Variable]) -> dict[str, Review]:
     return changed
 
 
-def _read_again(variable: Variable, value: Answer) -> Iterator[tuple[str, Answer]]:
+def _read_again(variable: Variable, value: Answer, is_optional: bool) -> Iterator[tuple[str, Answer]]:
     """What now means missing is not documented if that is allowed, and otherwise is asked for again."""
     if value is not None and not variable.is_blank(value):
         yield variable.name, variable.read(value)
-    elif variable.not_documented:
+    elif variable.not_documented or is_optional:
         yield variable.name, None

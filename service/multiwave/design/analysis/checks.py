@@ -73,11 +73,26 @@ def _when_counted(ledger: Ledger, sample: Sample) -> str:
     return f"{when}, for which the budget must be raised by at least {short:,}"
 
 
+def _dropped_for_gaps(sample: Sample) -> int:
+    """Such as the deaths that review discovers, if only the cohort has dates of death."""
+    model, dropped = sample.cohort.model, np.zeros(int(sample.eligible.sum()), dtype=bool)
+    for part in model.conditions:
+        if part.atom in sample.cohort.gap_conditions:
+            dropped |= part(sample.values) == 0
+    return int(dropped.sum())
+
+
 def _amendment_warnings(ledger: Ledger, sample: Sample) -> Iterator[str]:
     yield from column_warnings(ledger, sample.cohort, sample)
     if sample.left_out:
         when = _when_counted(ledger, sample)
         yield f"Subjects who were added late, and are left out until {when}: {sample.left_out:,}."
+    if count := _dropped_for_gaps(sample):
+        yield (
+            "Reviews left out of the fit, as what they found needs a value that the cohort lacks: "
+            f"{count:,}. They are no random part of the reviews, so this may be biased. Add the values, or "
+            "validate their column too."
+        )
     blank, names = not_documented(ledger, sample), " or ".join(map(quote, sample.needs))
     if unfinished := len(sample.lacking) - blank:
         yield (

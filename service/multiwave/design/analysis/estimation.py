@@ -122,7 +122,7 @@ def _naive(cohort: Cohort) -> tuple[Fit, Floats, Floats, list[str]]:
             raise Conflict(f"there is no naive estimate, because {quote(variable.name)} has no proxy")
     known = np.ones(cohort.size, dtype=bool)
     for variable in cohort.uncertain:
-        known &= ~np.isnan(cohort.columns[variable.proxy or ""])
+        known &= ~cohort.lacking_proxy(variable)
     lacking = cohort.size - int(known.sum())
     if cohort.formula.conditions:
         known &= cohort.model.inside(cohort.values) > 0

@@ -16,8 +16,10 @@ import polars as pl
 from multiwave.design.cohort.codebook import EDITION, Codebook, Variable
 from multiwave.design.cohort.codings import Use, resolve, use_of
 from multiwave.design.cohort.columns import Source
+from multiwave.design.cohort.expressions.blanks import may_be_blank, needed, unfilled
 from multiwave.design.cohort.expressions.calls import Scope
 from multiwave.design.cohort.expressions.computed import computed_in
+from multiwave.design.cohort.expressions.operators import Values
 from multiwave.design.cohort.gaps import gaps_of
 from multiwave.design.cohort.model import CLUSTER, STRATUM, Accuracy, Model, condition, indicator_name
 from multiwave.design.cohort.model.groups import cluster_numbers, stratum_numbers
@@ -149,10 +151,13 @@ class Cohort(Population):
         known |= {variable.name: variable.proxy for variable in self.variables if variable.proxy}
         named = {variable.name: variable for variable in self.variables}
         scope = self._scope(self.codings | named, self.observed(known), self._stored.fixed)
+        self._fixed = scope.fixed
         self._narrow(self._in_subset())
         gaps = gaps_of(self, self.formula, scope, source)
         self._narrow(~gaps.excluded)
         self.warnings += gaps.warnings
+        #: Who is excluded for a gap may depend on the review. These are the conditions of staying.
+        self.gap_conditions = gaps.conditions
         if gaps.conditions:
             conditions = tuple(dict.fromkeys([*self.formula.conditions, *gaps.conditions]))
             self.formula = replace(self.formula, conditions=conditions)
@@ -291,12 +296,34 @@ class Cohort(Population):
             self.values[CLUSTER] = np.searchsorted(distinct, clusters) * 1.0
         for variable in self.uncertain:
             self.values[variable.name] = self._stand_in(variable)
+        #: Those of them that the model can at times do without.
+        self.optional = [v for v in self.uncertain if may_be_blank(v, formula.expressions)]
+        for variable in (variable for variable in self.optional if variable.proxy):
+            self.values[indicator_name(variable.name)] = np.isnan(self.columns[variable.proxy or ""]) * 1.0
         self._check_values(source)
         asked = (v for v in self.variables if v in self.uncertain or v.name not in self.asked)
-        for name in dict.fromkeys(variable.proxy for variable in asked if variable.proxy):
-            if count := np.isnan(self.columns[name]).sum():
+        for name, variable in {v.proxy: v for v in asked if v.proxy}.items():
+            if count := self.lacking_proxy(variable).sum():
                 self.warnings.append(f"Subjects with no usable value of the proxy {quote(name)}: {count}.")
         return drawn.dropped
+
+    @property
+    def scope(self) -> Scope:
+        """What the names in the model's expressions mean."""
+        return Scope(self.model.codings, self.values, self._fixed)
+
+    def needs(self, variable: Variable, values: Values) -> Flags:
+        """Whether the model would need an `optional` variable of subjects with these values."""
+        blank = np.full(len(values[variable.name]), np.nan)
+        values = unfilled(values, self.formula.variables) | {variable.name: blank}
+        return np.isnan(blank) & needed(self.formula.expressions, self.scope, values, True).get(
+            variable.name, False
+        )
+
+    def lacking_proxy(self, variable: Variable) -> Flags:
+        """The subjects whose record has no value, and should have."""
+        blank = np.isnan(self.columns[variable.proxy or ""])
+        return blank & self.needs(variable, self.values) if variable in self.optional else blank
 
     def _model_of(self, terms: Terms) -> Model:
         family, uncertain = self.spec.model.family, {variable.name for variable in self.uncertain}

@@ -99,9 +99,8 @@ class Source:
     def dates(self, name: str, as_written: bool = True) -> Floats:
         """Days since 1970, on the clock that each time was written by or else in UTC."""
         cells = self.series(name)
-        form = "%Y-%m-%d" if cells.dtype == pl.String else "%Y%m%d"
-        cells = cells.cast(pl.String).str.strip_suffix(".0")
-        days = cells.str.to_date(form, strict=False).cast(pl.Float64)
+        cells = cells.str.strip_suffix(".0") if cells.dtype == pl.String else _unpacked(cells)
+        days = cells.str.to_date("%Y-%m-%d", strict=False).cast(pl.Float64)
         if days.null_count() > cells.null_count():
             clocks, offsets = _times(cells)
             if as_written:
@@ -124,10 +123,9 @@ class Source:
     def has_packed_dates(self, name: str) -> bool:
         """Whether a column of numbers is all dates such as 20240131, whose differences are not days."""
         numbers = self.series(name).drop_nulls()
-        if not len(numbers) or not numbers.head(20).is_between(19000101, 21001231).all():
+        if not len(numbers) or not _unpacked(numbers.head(20)).str.contains("^(19..|20..|2100)-").all():
             return False
-        days = numbers.cast(pl.String).str.strip_suffix(".0").str.to_date("%Y%m%d", strict=False)
-        return not days.has_nulls()
+        return not _times(_unpacked(numbers))[0].has_nulls()
 
     def distinct(self, name: str, most: int = MAX_LEVELS) -> list[Value] | None:
         """A column's values in sorted order, or None if there are more than `most`."""
@@ -173,6 +171,18 @@ class Source:
         if wrong.any():
             raise self.refusal(name, wrong, lambda i: coding.not_a_level(series[i]))
         return values
+
+
+def _unpacked(numbers: pl.Series) -> pl.Series:
+    """20240131 as 2024-01-31, and HL7's 202401310930 or 20240131093000 with its time too."""
+    digits = numbers.cast(pl.String).str.strip_suffix(".0")
+    for pattern, spelling in (
+        (r"^(\d{4})(\d\d)(\d\d)$", "${1}-${2}-${3}"),
+        (r"^(\d{4})(\d\d)(\d\d)(\d\d)(\d\d)$", "${1}-${2}-${3}T${4}:${5}"),
+        (r"^(\d{4})(\d\d)(\d\d)(\d\d)(\d\d)(\d\d)$", "${1}-${2}-${3}T${4}:${5}:${6}"),
+    ):
+        digits = digits.str.replace(pattern, spelling)
+    return digits
 
 
 def _times(cells: pl.Series) -> tuple[pl.Series, pl.Series]:

@@ -11,6 +11,7 @@ from multiwave.design.cohort.cohort import Cohort
 from multiwave.design.cohort.event_words import says_event
 from multiwave.design.cohort.missing_codes import suspected_codes
 from multiwave.design.cohort.model import Accuracy
+from multiwave.design.spec.formula import parse_condition
 from multiwave.design.spec.functions import column_in
 from multiwave.errors import quote
 from multiwave.spelling import date_text, parse_number, spelt_apart
@@ -50,6 +51,14 @@ def _unused_reviews(cohort: Cohort) -> Iterator[str]:
             yield (
                 f"The formula names the proxy {quote(variable.proxy)}, so its errors are not corrected. "
                 f"Write {quote(variable.name)} in its place to use the reviews."
+            )
+    for given in cohort.spec.validated:
+        asked_if = parse_condition(given.subset).variables if given.subset and given.name in named else []
+        if cohort.model.event and not set(asked_if).isdisjoint(cohort.model.outcome.variables):
+            yield (
+                f"The model keeps to the subjects with {quote(given.subset)}, as {quote(given.name)} is "
+                "asked of no others, and so selects them by their outcome. A date that the formula does not "
+                "need may be blank without a subset."
             )
     if not cohort.uncertain:
         names = ", ".join(quote(variable.name) for variable in cohort.variables)

@@ -73,7 +73,9 @@ def gaps_of(cohort: Population, formula: Formula, scope: Scope, source: Source) 
         elif name in validated or (lacking | recorded).any():
             options = '"exclude" or "indicator"' if fillable else '"exclude"'
             coded = " or looks like a code for it (see `missing_codes`)" if guessed else ""
-            cause = f'the value is missing{coded}; set "missing" to {options}'
+            is_blank = name not in certain or np.isnan(certain[name][lacking | recorded]).all()
+            fault = f"the value is missing{coded}" if is_blank else "a term cannot be calculated from it"
+            cause = f'{fault}; set "missing" to {options}'
             if name in validated:
                 raise InvalidInput(
                     f'for some values of {quote(name)} the formula gives NA; set "missing" to {options}'

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from multiwave.design.cohort.codebook import Variable
 from multiwave.design.cohort.expressions.blanks import overlooks_blanks, seeing_blanks, unfilled
 from multiwave.design.cohort.expressions.calls import Scope
 from multiwave.design.cohort.expressions.operators import Expression, Function, Values, applied
@@ -54,7 +55,8 @@ class Part:
 
 def make_part(name: str, atom: Node, function: Function, scope: Scope) -> Part:
     if overlooks_blanks(atom, scope):
-        function = seeing_blanks(function, atom.variables, scope.indicated)
+        validated = [name for name in atom.variables if isinstance(scope.codings[name], Variable)]
+        function = seeing_blanks(function, atom.variables, [*scope.indicated, *validated])
     part = Part(name, atom, function, None)
     if len(part.variables) == 1 and (numbers := scope.codings[part.variables[0]].numbers):
         table = part({part.variables[0]: np.array(numbers)}) + np.zeros(len(numbers))

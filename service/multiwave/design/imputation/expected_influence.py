@@ -97,7 +97,7 @@ class Chain:
         self._x, phase_one = predictors(cohort).matrix[:, rows], cohort.values_at(rows)
         self._weights = sample.weights[sample.eligible] ** WEIGHT_POWER
         self._measured = {
-            v.name: _as_feature(scale_of(cohort, v), sample.truth[v.name])
+            v.name: _as_feature(scale_of(cohort, v), sample.values[v.name])
             for v in order[:-1]
             if not v.numbers
         }
@@ -105,7 +105,7 @@ class Chain:
         earlier: dict[str, Floats] = {}
         for variable in order:
             chained = self._features(earlier, phase_one, variable)
-            earlier[variable.name] = sample.truth[variable.name]
+            earlier[variable.name] = sample.values[variable.name]
             self.links.append(self.link(variable, earlier[variable.name], phase_one[variable.name], chained))
 
     def _features(self, earlier: Values, phase_one: Values, variable: Variable) -> list[Any]:

@@ -74,7 +74,7 @@ def stratum_gross_error(sample: Sample, influence: Influence) -> Floats:
     for variable in cohort.uncertain:
         if variable.proxy is None and sample.eligible.any():
             # Reviewed values, dealt out at random, put a variable with no proxy on its real scale.
-            values[variable.name] = np.resize(sample.truth[variable.name], len(labels))
+            values[variable.name] = np.resize(sample.values[variable.name], len(labels))
     changes = gross_errors(cohort, influence, values, len(labels))
     strata, families = len(sample.sizes), sample.families
     gross = group_means(sum(changes[1:], changes[0]), labels, strata) / len(changes)

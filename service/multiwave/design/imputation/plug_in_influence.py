@@ -77,7 +77,7 @@ def impute(sample: Sample, exact: bool) -> Imputation:
 
 
 def _fit(sample: Sample, variable: Variable, x: Floats, weights: Floats, exact: bool) -> tuple[Floats, bool]:
-    truth = sample.truth[variable.name]
+    truth = sample.values[variable.name]
     if variable.numbers:
         penalty = None if exact else ridge(x, weights, LIGHT_PENALTY)
         fit = fit_multinomial(x, positions(variable, truth) * 1.0, len(variable.numbers), weights, penalty)

@@ -10,8 +10,9 @@ import polars as pl
 
 from multiwave.design.cohort.codebook import NOT_DOCUMENTED, Answer, Variable, label_of
 from multiwave.design.cohort.columns import Source
+from multiwave.design.cohort.expressions.blanks import needed
 from multiwave.design.cohort.expressions.calls import Scope
-from multiwave.design.cohort.expressions.computed import computed_in
+from multiwave.design.cohort.expressions.computed import computed_in, optional_in, uses_of_answers
 from multiwave.design.cohort.expressions.smooths import SMOOTHS
 from multiwave.design.cohort.identifiers import damage
 from multiwave.design.cohort.model import objections, outcome_part, time_parts
@@ -67,9 +68,11 @@ class RecordReader:
         self._computed = computed_in(ledger.codebook.variables)
         self.ledger, self.source = ledger, source
         self.variables = ledger.codebook.variables
+        self._optional = optional_in(ledger.spec, self.variables)
         self.reviews: dict[str, Review] = {}
         self.rows: dict[str, int] = {}
         self.repeats = 0
+        self._unanswered: list[int] = []
         self._selected, self._skips = ledger.wave_numbers, ledger.skips
         self._headings = set(source.frame.columns)
         self._blanks, self._kept = Counter[str](), Counter[str]()
@@ -114,6 +117,12 @@ class RecordReader:
             for name, count in self._kept.items()
             if count
         ]
+        if self._unanswered:
+            self.warnings.append(
+                f"Rows with only a word or code for missing, whose charts are still to review: "
+                f"{', '.join(map(str, self._unanswered[:20]))}. If a chart does not show the answer, write "
+                f"{NOT_DOCUMENTED} where the study allows that, or mark it unobtainable."
+            )
         if self.faults:
             raise InvalidInput.listing(sorted(dict.fromkeys(self.faults), key=lambda fault: fault.row or 0))
 
@@ -188,6 +197,10 @@ class RecordReader:
         status = "" if status_cell is None else str(status_cell).strip().casefold()
         blank = [_is_blank(variable, cell) for variable, cell in zip(self.variables, cells, strict=True)]
         if all(blank) and (status in MISSING or status == "pending"):
+            if any(
+                str(cell).strip().casefold() not in MISSING for cell in cells if cell not in (None, NOT_ASKED)
+            ):
+                self._unanswered.append(row)
             return None
         if status not in _STATUSES and status not in MISSING:
             cause = f"{quote(status_cell)} is not one of {', '.join(_STATUSES)}"
@@ -210,6 +223,8 @@ class RecordReader:
                     )
             except ValueError as error:
                 self.faults.append(Fault(str(error), row, variable.name))
+        if len(self.faults) == faults:
+            self._check_blanks(row, values, self._optional - given - standing)
         for computed in self._computed:
             name = computed.variable.name
             if len(self.faults) > faults or any(other.name not in values for other in computed.inputs):
@@ -223,6 +238,25 @@ class RecordReader:
             except ValueError as error:
                 self.faults.append(Fault(str(error), row, name))
         return Review("validated", values) if len(self.faults) == faults else None
+
+    def _check_blanks(self, row: int, values: dict[str, Answer], names: set[str]) -> None:
+        """Of these optional variables, one that the other answers need must have a value after all."""
+        if not (blank := [v for v in self.variables if v.name in names and v.name in values]):
+            return
+        codebook, known = self.ledger.codebook, [v for v in self.variables if v.name in values]
+        fixed = {
+            call: figures
+            for book in (*codebook.models.values(), codebook)
+            for call, figures in book.fixed.items()
+        }
+        arrays = {key: array for v in known for key, array in v.arrays([values[v.name]]).items()}
+        scope = Scope({variable.name: variable for variable in known}, fixed=fixed)
+        lacking = needed(uses_of_answers(self.ledger.spec), scope, arrays, in_doubt=False)
+        for variable in (v for v in blank if np.any(lacking.get(v.name))):
+            if variable.not_documented:
+                self._blanks[variable.name] += 1
+            else:
+                self.faults.append(Fault(f"the other answers need it, but {_LACKING}", row, variable.name))
 
     def _standing(
         self, subject: str, stored: dict[str, Answer], given: set[str], cells: list[object]
@@ -243,7 +277,7 @@ class RecordReader:
                 continue
             is_emptied = name in headings and cell != NOT_ASKED and stored.get(name) is not None
             is_emptied &= not variable.computed and any(after <= asked_after[name] for after in again)
-            if not (is_emptied and variable.not_documented):
+            if not (is_emptied and (variable.not_documented or name in self._optional)):
                 standing.add(name)
                 self._kept[name] += int(is_emptied)
         return standing
@@ -262,6 +296,8 @@ class RecordReader:
         added_since = self._selected.get(subject, 1) <= variable.added_after
         if name not in earlier and (variable.computed or added_since or name in self._skips.get(subject, ())):
             return {}
+        if name in self._optional and name in self._headings:
+            return {name: None}
         if not variable.not_documented or name not in self._headings:
             raise ValueError(_LACKING)
         self._blanks[name] += 1

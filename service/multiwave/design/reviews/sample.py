@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from multiwave.design.cohort.codebook import Variable
+from multiwave.design.cohort.codebook import Variable, indicator_name, zone_name
 from multiwave.design.cohort.cohort import Cohort
 from multiwave.design.cohort.model import CLUSTER, Data
 from multiwave.design.cohort.strata import Members, Strata
@@ -30,6 +30,7 @@ class Sample:
     """Reviewed subjects, in key order. Those `apart` from the strata are a last one, which may be empty.
 
     `truth` holds the validated variables of the `eligible` subjects alone, with NaN where a review has none.
+    It also has their times' zones and, of an optional variable, the indicator of a blank answer.
     """
 
     cohort: Cohort
@@ -75,12 +76,19 @@ class Sample:
 
     def with_values_of(self, variables: Sequence[Variable]) -> "Sample":
         """Without the reviews that lack any of these. Their stratum's other eligible ones stand in."""
-        needs = tuple(v.name for v in variables if np.isnan(self.truth[v.name]).any())
+        gaps = {v.name: np.isnan(self.truth[v.name]) for v in variables}
+        # An undocumented date of death is made up for by the other deaths, and not by the living.
+        classes = np.zeros(len(self), dtype=np.intp)
+        for variable in (v for v in variables if v in self.cohort.optional):
+            is_needed = self.cohort.needs(variable, self.values)
+            gaps[variable.name] &= is_needed | (self.truth[indicator_name(variable.name)] == 0)
+            classes[self.eligible] |= is_needed & gaps[variable.name].any()
+        needs = tuple(name for name, flags in gaps.items() if flags.any())
         if not needs:
             return self
         have = np.ones(len(self), dtype=bool)
-        have[self.eligible] = ~np.isnan([self.truth[name] for name in needs]).any(axis=0)
-        factors = made_up(self.weights * self.eligible, have, self.places)
+        have[self.eligible] = ~np.any([gaps[name] for name in needs], axis=0)
+        factors = made_up(self.weights * self.eligible, have, self.places + classes * len(self.sizes))
         settled = self.weighting.raised(np.where(self.eligible, factors, 1))
         return replace(self, needs=needs, lacking=tuple(self.rows[~have].tolist()), settled=settled).where(
             have
@@ -133,7 +141,7 @@ class Sample:
         rows, wrong = self.rows[self.eligible], np.zeros_like(standing)
         for variable in cohort.uncertain:
             proxy = cohort.columns[variable.proxy or ""][rows]
-            wrong |= ~np.isclose(self.truth[variable.name], proxy, rtol=1e-9, atol=0)
+            wrong |= ~np.isclose(self.truth[variable.name], proxy, rtol=1e-9, atol=0, equal_nan=True)
         return int((wrong & standing).sum())
 
     @cached_property
@@ -256,7 +264,15 @@ class Sample:
     def values(self) -> dict[str, Floats]:
         """The model's variables for the eligible subjects, validated where they can be."""
         values = self.cohort.values_at(self.rows[self.eligible])
-        return values | {variable.name: self.truth[variable.name] for variable in self.cohort.uncertain}
+        for variable in self.cohort.uncertain:
+            name, truth = variable.name, self.truth[variable.name]
+            values[name] = (
+                np.where(np.isnan(truth), values[name], truth) if variable in self.cohort.optional else truth
+            )
+            values |= {
+                key: self.truth[key] for key in (zone_name(name), indicator_name(name)) if key in self.truth
+            }
+        return values
 
     @cached_property
     def usable(self) -> Flags:
@@ -343,6 +359,13 @@ def _every_review(ledger: Ledger, cohort: Cohort) -> Sample:
     waves = np.fromiter(map(counting_waves(ledger).__getitem__, subjects), np.intp, len(subjects))[kept]
     apart = np.array([False, *(wave.strategy in APART for wave in ledger.waves)])[waves]
     members, reviewed = ledger.strata.members(cohort), [subjects[i] for i in kept]
+    truth: dict[str, Floats] = {}
+    for variable in cohort.variables:
+        truth |= variable.arrays([row.get(variable.name) for row in values])
+    for variable in cohort.optional:
+        truth[indicator_name(variable.name)] = (
+            np.array([row.get(variable.name, 0) is None for row in values]) * 1.0
+        )
     return Sample(
         cohort,
         ledger.strata,
@@ -350,10 +373,7 @@ def _every_review(ledger: Ledger, cohort: Cohort) -> Sample:
         waves,
         np.where(apart, len(members.sizes), members.labels[rows]),
         eligible,
-        {
-            v.name: np.array(v.encode([row.get(v.name) for row in values]), dtype=float)[places]
-            for v in cohort.variables
-        },
+        {name: column[places] for name, column in truth.items()},
         apart,
         supplied_weights(ledger, cohort.population, reviewed),
         learned_weights(ledger, cohort.population, reviewed),

@@ -3,6 +3,7 @@
 from pydantic import BaseModel, Field
 
 from multiwave.design.cohort.codebook import NOT_DOCUMENTED, Answer, Variable, label_of
+from multiwave.design.cohort.expressions.computed import optional_in
 from multiwave.design.reviews.ledger import Ledger
 from multiwave.design.spec.study_spec import Kind, Validated
 
@@ -18,6 +19,7 @@ class Question(BaseModel):
     min: float | None
     max: float | None
     not_documented: bool
+    optional: bool = Field(default=False, description="It may be blank if the other answers do not need it.")
     computed: str | None = Field(description="If set, it is worked out and not asked.")
 
     @property
@@ -27,7 +29,7 @@ class Question(BaseModel):
     def spelt(self, value: Answer) -> str:
         """A stored value as its reviewer would send it."""
         if value is None:
-            return NOT_DOCUMENTED
+            return "" if self.optional and not self.not_documented else NOT_DOCUMENTED
         return ("no", "yes")[bool(value)] if set(self.choices) == {"no", "yes"} else label_of(value)
 
     def worded(self, value: Answer) -> str:
@@ -40,10 +42,11 @@ class ReviewForm(BaseModel):
 
 def review_form(ledger: Ledger, _cohort: object = None) -> ReviewForm:
     given = {variable.name: variable for variable in ledger.spec.validated}
-    return ReviewForm(questions=[_question(v, given[v.name]) for v in ledger.codebook.variables])
+    optional = optional_in(ledger.spec, variables := ledger.codebook.variables)
+    return ReviewForm(questions=[_question(v, given[v.name], v.name in optional) for v in variables])
 
 
-def _question(variable: Variable, given: Validated) -> Question:
+def _question(variable: Variable, given: Validated, optional: bool) -> Question:
     return Question(
         name=variable.name,
         label=given.label or variable.name,
@@ -55,5 +58,6 @@ def _question(variable: Variable, given: Validated) -> Question:
         min=0 if variable.kind == "count" and variable.min is None else variable.min,
         max=variable.max,
         not_documented=variable.not_documented,
+        optional=optional,
         computed=variable.computed,
     )

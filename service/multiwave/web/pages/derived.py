@@ -51,7 +51,7 @@ def _question(visit: Visit, found: Findings) -> design.Question | None:
         raise visit.refusal("fill in at least one profile", "profile-0-0")
     curves = {
         "times": visit.numbers(f"{asked}-times", "each time") or None,
-        "start": visit.number(f"{asked}-start", "the start"),
+        "start": next(iter(visit.numbers(f"{asked}-start", "the start")), None),
         "by": visit.text("condition") or visit.text("by", strip=False) or None,
         "profiles": [*filter(None, profiles)],
     }

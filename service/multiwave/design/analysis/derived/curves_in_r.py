@@ -1,11 +1,9 @@
 """The columns and the R code that reproduce corrected survival curves."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from multiwave.design.analysis.derived.curves import Curves
-from multiwave.design.analysis.r_script import model_columns
+from multiwave.design.analysis.r_script import model_columns, r_vector
 from multiwave.design.reviews.sample import Sample
 from multiwave.stats.arrays import Floats
 
@@ -16,6 +14,7 @@ seen <- model.frame(raked)
 seen$w <- weights(raked)
 cohort$w <- 1
 profiles <- list({profiles})
+if (exists("orthogonal")) profiles <- lapply(profiles, function(p) c(orthogonal(t(head(p, -1))), tail(p, 1)))
 gamma <- {gamma}
 times <- {times}
 subjects <- function(data, prefix, k) {{
@@ -61,10 +60,6 @@ derived <- do.call(rbind, lapply(seq_along(gamma), function(k) {{
 """
 
 
-def _vector(numbers: Iterable[float]) -> str:
-    return f"c({', '.join(repr(float(number)) for number in numbers)})"
-
-
 def export(
     sample: Sample, reviews: Curves, records: Curves, gamma: Floats, times: Floats
 ) -> tuple[dict[str, Floats], str]:
@@ -77,8 +72,8 @@ def export(
     columns |= {f"record_{name}": values for name, values in memberships(records).items()}
     columns |= {name.replace("model", "record"): x for name, x in model_columns(records.data).items()}
     return columns, _SCRIPT.format(
-        profiles=", ".join(_vector([*g.x, g.offset]) for g in reviews.groups if g.x is not None),
-        gamma=_vector(gamma),
-        times=_vector(times),
+        profiles=", ".join(r_vector([*g.x, g.offset]) for g in reviews.groups if g.x is not None),
+        gamma=r_vector(gamma),
+        times=r_vector(times),
         start="-Inf" if reviews.start == -np.inf else repr(float(reviews.start)),
     )

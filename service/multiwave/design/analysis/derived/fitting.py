@@ -13,9 +13,7 @@ from multiwave.design.analysis.checks import fit_warnings, is_provisional, requi
 from multiwave.design.analysis.clusters import Allowance, allowances, few_clusters
 from multiwave.design.analysis.variance import Fitted, estimable, identified, weighted_fit, with_variance
 from multiwave.design.cohort.codebook import Coding, Variable, label_of
-from multiwave.design.cohort.cohort import Cohort
 from multiwave.design.cohort.doubts import doubts
-from multiwave.design.cohort.expressions.calls import Scope
 from multiwave.design.cohort.expressions.operators import Values
 from multiwave.design.cohort.expressions.smooths import SMOOTHS
 from multiwave.design.cohort.model import Data, Influence, Model, Supposing
@@ -78,7 +76,7 @@ class Estimand(ABC):
 
         A level that the model has dropped, as nobody has it, would otherwise pass for the reference.
         """
-        scope = scope_of(self.sample.cohort)
+        scope = self.sample.cohort.scope
         for atom in self.model.formula.atoms:
             if atom.is_call(*SMOOTHS) or not stated.keys() & set(atom.variables):
                 continue
@@ -173,11 +171,6 @@ def about(ledger: Ledger, worked: Worked, warnings: list[str]) -> dict[str, Any]
         "provisional": is_provisional(ledger, sample),
         "warnings": list(dict.fromkeys(warnings)),
     }
-
-
-def scope_of(cohort: Cohort) -> Scope:
-    """What the names in a model's expressions mean."""
-    return Scope(cohort.model.codings, cohort.values, cohort.codebook.fixed)
 
 
 def coding_in(model: Model, name: str, allowed: list[str]) -> Coding:

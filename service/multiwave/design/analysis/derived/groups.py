@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from multiwave.design.analysis.derived.fitting import coding_in, number_of, scope_of
+from multiwave.design.analysis.derived.fitting import coding_in, number_of
 from multiwave.design.analysis.derived.requests import Question, SurvivalQuestion
 from multiwave.design.analysis.secondary import TableFor, read_as, spec_for
 from multiwave.design.cohort.codebook import label_of
@@ -79,7 +79,7 @@ def cohort_for(question: Question | None, study: Cohort, table_for: TableFor) ->
 
 def groups_by(cohort: Cohort, reviews: Values, by: str) -> list[Group]:
     """One for each level, or each value that there is. A gap is in none."""
-    node, scope = grouping(by, cohort), scope_of(cohort)
+    node, scope = grouping(by, cohort), cohort.scope
     if event := [name for name in node.variables if name in cohort.model.outcome.variables]:
         raise InvalidInput(f"curves cannot be by {quote(event[0])}, which says whether there was an event")
     expression = scope.compile(node)

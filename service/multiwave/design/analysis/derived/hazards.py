@@ -27,6 +27,7 @@ from multiwave.design.reviews.result_types import Variance
 from multiwave.design.reviews.sample import Sample
 from multiwave.errors import InvalidInput
 from multiwave.lazy import cached_property
+from multiwave.spelling import date_text
 from multiwave.stats.arrays import Flags, Floats, Rows
 from multiwave.stats.newton import Fit
 
@@ -93,7 +94,17 @@ class Hazards(Estimand):
         self.reviews = self._curves(data, np.zeros(len(data.x)))
         self.times = np.unique(question.times) * 1.0 if question.times else self._grid()
         if self.times[0] < self.start:
-            raise InvalidInput(f"the time {self.times[0]:g} is before the start, {self.start:g}")
+            raise InvalidInput(
+                f"the time {self.shown(self.times[0])} is before the start, {self.shown(self.start)}"
+            )
+        if self.model.times_are_dates and self.times[0] < self.origin:
+            raise InvalidInput(
+                f"follow-up runs from one date to another, so each time must be a date, from "
+                f"{self.shown(self.origin)} on. For the time since entry, write Surv(exit - entry, event)"
+            )
+
+    def shown(self, time: float) -> str:
+        return date_text(time) if self.model.times_are_dates else f"{time:g}"
 
     def _curves(self, data: Data, beta: Floats) -> Curves:
         return Curves(self.model, self.groups, self.values, data, beta, self.start)

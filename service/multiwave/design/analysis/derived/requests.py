@@ -1,13 +1,24 @@
 """What may be asked of a fitted model."""
 
+from datetime import date
 from typing import Annotated, Self
 
-from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, FiniteFloat, model_validator
 
 from multiwave import limits
 from multiwave.design.spec.study_spec import FormulaText, Name
+from multiwave.spelling import parse_date
 
 Cell = bool | int | FiniteFloat | Name
+
+
+def _days(time: object) -> object:
+    days = parse_date(str(time)) if isinstance(time, str | date) else None
+    return time if days is None else days
+
+
+#: If follow-up runs from one date to another, a time is a date, or its days since 1970.
+Time = Annotated[FiniteFloat, BeforeValidator(_days)]
 
 
 class Question(BaseModel):
@@ -45,13 +56,11 @@ class MarginalQuestion(Question):
 class SurvivalQuestion(Question):
     """Kaplan-Meier curves, of everyone or `by` a variable; or the Cox model's curves for some `profiles`."""
 
-    times: Annotated[list[FiniteFloat], Field(min_length=1, max_length=limits.MAX_TIMES)] | None = Field(
+    times: Annotated[list[Time], Field(min_length=1, max_length=limits.MAX_TIMES)] | None = Field(
         None, description="Default: evenly spaced over the follow-up."
     )
     by: Name | None = Field(None, description="A column with a few values, or a condition such as age > 65.")
-    start: FiniteFloat | None = Field(
-        None, description="Count risk from this time, among those who reach it."
-    )
+    start: Time | None = Field(None, description="Count risk from this time, among those who reach it.")
     profiles: list[dict[Name, Cell]] = Field(
         [], max_length=limits.MAX_CURVES, description="Each has a value for every variable right of the ~."
     )

@@ -46,6 +46,7 @@ class Survival(Derived):
     question: SurvivalQuestion
     method: str = Field(description="Kaplan-Meier or Cox.")
     curves: list[Curve]
+    times_are_dates: bool = Field(default=False, description="Then each time is in days since 1970-01-01.")
 
 
 def survival(
@@ -78,6 +79,7 @@ def survival(
         question=question,
         method="Cox" if estimand.is_cox else "Kaplan-Meier",
         curves=curves,
+        times_are_dates=estimand.model.times_are_dates,
         **about(ledger, found.worked, warnings),
     )
 
@@ -125,29 +127,29 @@ def _gaps(estimand: Hazards, asked_of: Cohort) -> Iterator[str]:
 
 
 def _too_few(estimand: Hazards, group: Group, points: list[SurvivalPoint]) -> Iterator[str]:
-    times = estimand.times
+    times, shown = estimand.times, estimand.shown
     curves, source = estimand.reviews, "reviews"
     if not estimand.rests_on_reviews:
         curves, source = estimand.records.curves, "records"
     events = np.sort(curves.follow_up.exit[curves.members(group) & (curves.events > 0)])
     if (early := times[np.searchsorted(events, times, side="right") < _FEW_EVENTS]).size:
         yield (
-            f"For {group.name}, the {source} have under {_FEW_EVENTS} events by time {early[-1]:g}, so "
+            f"For {group.name}, the {source} have under {_FEW_EVENTS} events by time {shown(early[-1])}, so "
             "up to then its intervals may not hold."
         )
     if curves.follow_up.entry is not None:
-        yield from _few_at_risk(curves, source, group, estimand.origin, points)
+        yield from _few_at_risk(estimand, curves, source, group, points)
     if over := [point.time for point in points if point.survival == 0]:
         yield (
-            f"For {group.name}, survival is 0 from time {over[0]:g}, because at some moment by then "
+            f"For {group.name}, survival is 0 from time {shown(over[0])}, because at some moment by then "
             "every review at risk had the event. That may have been only one."
         )
     if late := [point.time for point in points if point.risk is None]:
-        yield f"For {group.name}, no review is followed to time {late[0]:g}."
+        yield f"For {group.name}, no review is followed to time {shown(late[0])}."
 
 
 def _few_at_risk(
-    curves: Curves, source: str, group: Group, origin: float, points: list[SurvivalPoint]
+    estimand: Hazards, curves: Curves, source: str, group: Group, points: list[SurvivalPoint]
 ) -> Iterator[str]:
     """With delayed entry, a stretch of time in which few are at risk most often shows no event.
 
@@ -156,6 +158,7 @@ def _few_at_risk(
     """
     own, (exit, entry, _) = curves.members(group), curves.follow_up
     assert entry is not None
+    origin, shown = estimand.origin, estimand.shown
     entry, exit = np.sort(np.maximum(entry[own], origin)), np.sort(np.maximum(exit[own], origin))
     moments = np.unique([origin, *entry, *exit])
     at_risk = (np.searchsorted(entry, moments, "right") - np.searchsorted(exit, moments, "right"))[:-1]
@@ -168,8 +171,8 @@ def _few_at_risk(
         if point.se and point.survival and unseen > _UNSEEN * point.se / point.survival:
             until = moments[1:][thin & (moments[:-1] < point.time)][-1]
             yield (
-                f"For {group.name}, under {_FEW_AT_RISK} {source} are at risk at times up to {until:g}, so "
-                f"risks counted from {origin:g} may be too low, and their intervals too narrow. Give a later "
-                "`start`."
+                f"For {group.name}, under {_FEW_AT_RISK} {source} are at risk at times up to "
+                f"{shown(until)}, so risks counted from {shown(origin)} may be too low, and their intervals "
+                "too narrow. Give a later `start`."
             )
             return

@@ -6,16 +6,35 @@ from typing import Any
 
 import numpy as np
 
-from multiwave.design.cohort.codebook import indicator_name
+from multiwave.design.cohort.codebook import Variable, indicator_name
 from multiwave.design.cohort.expressions.calls import Scope
 from multiwave.design.cohort.expressions.operators import DECISIVE, EXTREMES, Function, Values, is_truly
-from multiwave.design.spec.functions import arguments, operands
+from multiwave.design.spec.functions import FACTORS, arguments, operands
 from multiwave.design.spec.syntax import Node
 
 
 def overlooks_blanks(node: Node, scope: Scope) -> bool:
     """Whether any part of an expression can do without a value."""
     return any(map(scope.overlooks_blanks, node.walk()))
+
+
+def may_be_blank(variable: Variable, nodes: Iterable[Node]) -> bool:
+    """Whether these expressions use a validated measurement or date, and can at times do without it.
+
+    So it is with a date of death, which is blank for the living.
+    """
+    users = [node for node in nodes if variable.name in node.variables]
+    return bool(users) and not variable.levels and not any(_always_needs(n, variable.name) for n in users)
+
+
+def _always_needs(node: Node, name: str) -> bool:
+    node = node.bare
+    if node.kind == "name":
+        return node.value == name
+    if node.is_call("ifelse"):
+        test, yes, no = (_always_needs(part, name) for part in arguments(node).values())
+        return test or (yes and no)
+    return not Scope({}).overlooks_blanks(node) and any(_always_needs(part, name) for part in operands(node))
 
 
 def unfilled(values: Values, names: Iterable[str]) -> dict[str, Any]:
@@ -63,6 +82,10 @@ class _Needs:
                 yield node.value, reached & np.isnan(self.values[node.value])
             return
         parts = operands(node)
+        if node.is_call("cut", *FACTORS) and (level := self._value(node)) is not None:
+            # A value in none of its levels is NA. A blank one is counted below.
+            given = self._value(arguments(node)["x"])
+            yield node.variables[0], reached & np.isnan(level) & ~np.isnan(given)
         if not self.scope.overlooks_blanks(node):
             for part in parts:
                 yield from self.of(part, reached)

@@ -6,8 +6,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from multiwave.design.cohort.codebook import Answer, Value, Variable
+from multiwave.design.cohort.expressions.blanks import may_be_blank
 from multiwave.design.cohort.expressions.calls import Scope
 from multiwave.design.spec.formula import parse_computed
+from multiwave.design.spec.study_spec import StudySpec
+from multiwave.design.spec.syntax import Node
 from multiwave.errors import InvalidInput, quote
 from multiwave.spelling import date_text
 
@@ -57,3 +60,14 @@ class Computed:
 
 def computed_in(variables: Sequence[Variable]) -> list[Computed]:
     return [Computed(variable, variables) for variable in variables if variable.computed]
+
+
+def uses_of_answers(spec: StudySpec) -> list[Node]:
+    """The expressions that a review's answers go into: the models', and those of computed variables."""
+    in_models = (node for model in spec.named_models.values() for node in spec.formula_of(model).expressions)
+    return [*in_models, *(parse_computed(given.computed) for given in spec.validated if given.computed)]
+
+
+def optional_in(spec: StudySpec, variables: Sequence[Variable]) -> set[str]:
+    """The variables that a review may leave blank, if its other answers do not need them."""
+    return {variable.name for variable in variables if may_be_blank(variable, uses_of_answers(spec))}
