@@ -1,6 +1,6 @@
 """The answers on a chart's form, as text by the name of each variable."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from multiwave import design, limits
 from multiwave.design.teamwork.form import Question
@@ -23,9 +23,9 @@ def stored(values: Mapping[str, design.Answer], questions: Sequence[Question]) -
     return {q.name: q.spelt(values[q.name]) for q in questions if q.name in values and not q.computed}
 
 
-def require(answers: Mapping[str, str], names: Collection[str]) -> None:
+def require(answers: Mapping[str, str], questions: Sequence[Question]) -> None:
     """In a file a blank can mean not documented. On a form it is a question that was missed."""
-    if blank := [name for name in names if not answers.get(name)]:
+    if blank := [q.name for q in questions if answers.get(q.name) == "" and not q.optional]:
         raise InvalidInput.listing([Fault("this has no answer", column=name) for name in blank])
 
 

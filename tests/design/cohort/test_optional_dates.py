@@ -147,3 +147,12 @@ def test_curves_on_the_calendar_take_dates():
         study.survival([365])
     found = study.survival(["2018-01-01"], start="2016-01-01")
     assert found.times_are_dates and found.curves == study.survival([17532], start=16801).curves
+
+
+def test_an_adjudicator_may_keep_a_review_with_no_date():
+    study = Study(spec(FOLLOW_UP[0], 160) | {"double_review": 1}, PEOPLE.drop("died", "death"))
+    subject = study.pending[0]
+    study.record([{"id": subject, "died": 1, "death": "2020-01-01"}], reviewer="ana")
+    study.record([{"id": subject, "died": 0, "death": None}], reviewer="ben")
+    study.adjudicate(subject, "second", reason="Seen in clinic since")
+    assert study.export().table.filter(id=subject)["died", "death"].row(0) == (0, None)

@@ -111,7 +111,10 @@ def adjudicate(
     values = {**(other.values if other else {}), **base.values, **decision.values}
     row = {ledger.spec.id_column: subject, STATUS_COLUMN: status}
     if status == "validated":
-        row |= {name: _cell(values[name]) if name in values else "" for name in asked}
+        # A date that is blank for the living is sent as a blank.
+        undocumented = {v.name for v in ledger.codebook.variables if v.not_documented}
+        given = {name: value for name, value in values.items() if value is not None or name in undocumented}
+        row |= {name: _cell(given[name]) if name in given else "" for name in asked}
     return record(ledger, pl.DataFrame([row]), get_cohort, decision.reason, sender=sender, settling=True)
 
 

@@ -133,7 +133,7 @@ def _row(visit: Visit, found: OneChart, typed: dict[str, str], questions: list[Q
         raise InvalidInput("enter what the chart says, or mark it unobtainable or ineligible")
     # A correction need not wait for the answers to questions that were added since.
     had = found.review.values if found.review and found.review.values and reason else None
-    answers.require(given, [name for name in given if had is None or name in had])
+    answers.require(given, [q for q in questions if had is None or q.name in had])
     blank = {question.name: "" for question in questions}
     return row | {key: typed[key] for key in (NOTE_COLUMN, FLAG_COLUMN) if typed[key]} | blank | given
 

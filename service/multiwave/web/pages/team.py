@@ -150,8 +150,9 @@ def disagreement(visit: Visit) -> Response:
 def adjudicate(visit: Visit) -> Response:
     subject = single_charts.subject_of(*visit.on_study, visit.request.path_params["handle"])
     status = visit.text("review_status") or "validated"
-    values = answers.sent(visit, desks.get_form(*visit.on_study).questions) if status == "validated" else {}
-    answers.require(values, values)
+    questions = desks.get_form(*visit.on_study).questions
+    values = answers.sent(visit, questions) if status == "validated" else {}
+    answers.require(values, questions)
     if not visit.text("reason"):
         raise visit.refusal("give a reason for the decision", "reason")
     fields = {

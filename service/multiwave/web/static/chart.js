@@ -5,6 +5,7 @@ function answerByKeys(form) {
   const questions = [...form.querySelectorAll("[data-question]")];
   const inputOf = (question) => question.querySelector("[type=radio]:checked") ?? question.querySelector("input");
   const isAnswered = (question) => question.querySelector(":checked") || (inputOf(question).type !== "radio" && inputOf(question).value.trim());
+  const isDone = (question) => isAnswered(question) || question.hasAttribute("data-optional");
 
   // The last question keeps the focus, so that a second key mends a slip in it.
   function moveOn(question) {
@@ -25,10 +26,10 @@ function answerByKeys(form) {
       if (!picked.checked) picked.click();
       return moveOn(question);
     }
-    const left = questions.filter((other) => other !== question && !isAnswered(other));
+    const left = questions.filter((other) => other !== question && !isDone(other));
     const later = left.find((other) => questions.indexOf(other) > questions.indexOf(question));
-    if (left.length && isAnswered(question)) inputOf(later ?? left[0]).focus();
-    else if (isAnswered(question)) form.requestSubmit(byId("save"));
+    if (left.length && isDone(question)) inputOf(later ?? left[0]).focus();
+    else if (isDone(question)) form.requestSubmit(byId("save"));
   });
   // A value and "not documented" exclude each other.
   form.addEventListener("input", ({ target }) => {
