@@ -25,7 +25,7 @@ def kinds_found(search, seed):
 
 
 def shrunk(search, kind, seeds):
-    return f"In {len(seeds)} cases: {account(check_of(search), seeds[0], kind)}"
+    return f"In {len(seeds)} cases, such as {seeds[:10]}: {account(check_of(search), seeds[0], kind)}"
 
 
 def main():

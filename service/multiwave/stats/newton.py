@@ -13,6 +13,8 @@ Objective = Callable[[Floats], tuple[float, Floats, Floats]]
 
 _COLLINEAR = 1e-11
 _MAX_ITERATIONS = 80
+#: On the scale of the linear predictor.
+_LEAP = 5
 
 
 @dataclass(frozen=True)
@@ -132,13 +134,15 @@ def maximise(
             for _ in range(40):
                 trial = evaluate(beta + step)
                 if trial[0] >= value - negligible and np.isfinite(trial[2]).all():
-                    break
+                    next_inverse, dropped = invert(trial[2])
+                    # A leap along a separating term would end the fit before the others have converged.
+                    if not (dropped & ~aliased).any() or (np.abs(step) * scale).max() < _LEAP:
+                        break
                 step = step / 2
             else:
                 break
             beta = beta + step
             value, gradient, curvature = trial
-            next_inverse, dropped = invert(curvature)
             if (dropped & ~aliased).any():
                 break
             information, inverse, earlier = curvature, next_inverse, inverse

@@ -16,7 +16,7 @@ from multiwave.design.imputation.naive_fit import naive_fit
 from multiwave.design.imputation.outliers import tamed_values
 from multiwave.design.imputation.predictors import positions, predictors
 from multiwave.design.reviews.sample import Sample
-from multiwave.stats.arrays import Floats, Rows
+from multiwave.stats.arrays import BLOCK, Floats, Rows
 from multiwave.stats.glm import LINEAR, class_probabilities, fit_glm, fit_multinomial
 from multiwave.stats.newton import Fit, ridge
 
@@ -125,8 +125,9 @@ def plug_in_influence(imputation: Imputation, rows: Rows) -> PlugIn:
     if separates := fit.diverged.any():
         fit = data.fit(data.penalty())
         warnings.append("The model on the imputed cohort separates, so it was lightly penalised.")
-    # Scores total zero at a maximum, but one that rests on those outside a subset is too flat to reach.
-    if separates or data.inside is not None:
+    # Scores total zero at a maximum, which saves a large cohort a pass. But one that rests on few subjects,
+    # or on those outside a subset, may be too flat to reach.
+    if separates or data.inside is not None or len(data.y) <= BLOCK:
         scores = data.scores(fit.beta).sum(axis=1)
     if fit.root is not None and data.basis.is_needed:
         fit = replace(fit, inverse=_uncorrelated(fit.root, imputation.cohort.targets))
