@@ -84,6 +84,9 @@ def _rescaled(case, change, study, changed):
     if to_terms is not None or case.plan.family == "accuracy":
         before = read_all(Reading(case, study, Change(), to_terms))
         after = read_all(Reading(case, changed, change))
+        # Where one review decides, as the study warns, other auxiliaries may move an SE tenfold.
+        if any("One review decides" in text for s in (study, changed) for text in s.estimate().warnings):
+            before = {result: figures for result, figures in before.items() if result.exact(case.formula)}
         cause, recentred = "a change of units or centres", any(change.centres.values())
         yield from _differences(cause, before, after, lambda r: r.exact(case.formula), recentred)
     yield from inconsistencies(case.choices, changed)
