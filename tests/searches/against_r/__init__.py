@@ -55,7 +55,7 @@ class Case:
             ]
         self.missing = choices.pick("missing", ["exclude", "refuse"], [3, 1])
         indicates = choices.maybe("indicators") and not table.meant["erased"].any()
-        self.indicated = [name for name in ("lab", "race") if name in self.terms and indicates]
+        self.indicated = [name for name in dict.fromkeys(self.terms) if name in ("lab", "race") and indicates]
         self.by = derive(choices, "grouping", known) if choices.maybe("grouped", 0.8) else None
         terms = [term for term in self.terms if not term.startswith("offset")]
         exposures = [name for name in ("x", "site", "age", "smoker") if _is_named(name, terms)]

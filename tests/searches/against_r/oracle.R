@@ -74,8 +74,8 @@ fit_of <- function(call, d) {
   x <- if (cox) cbind(1, d$x) else d$x
   size <- pmax(sqrt(colMeans(x^2)), 1e-300)
   parts <- qr(sweep(x, 2, size, "/"), tol = 1e-11)
-  # What is left of poly(year, 2) beside year and its square is rounding error, but too large for that tolerance.
-  if (kappa(qr.R(parts)[seq_len(parts$rank), seq_len(parts$rank), drop = FALSE]) > 1e14) parts <- qr(sweep(x, 2, size, "/"), tol = 1e-8)
+  # qr() keeps track of what is left of a column so roughly that it misses year^2 after poly(year, 2).
+  if (any(abs(diag(qr.R(parts)))[seq_len(parts$rank)] < 1e-9 * sqrt(nrow(x)))) stop("too close to call")
   kept <- parts$pivot[seq_len(parts$rank)]
   r <- qr.R(parts)[seq_len(parts$rank), order(parts$pivot), drop = FALSE] / sqrt(nrow(x))
   # A row of the model matrix -> its coordinates, and whether it lies outside the span of the rows fitted.
@@ -109,6 +109,8 @@ fit_of <- function(call, d) {
 coefficients_of <- function(d, f) {
   unit <- f$onto(diag(ncol(d$x)), 0)
   open <- f$open(unit$z, sqrt(rowSums(unit$z^2)))
+  # Beside a year and its square an intercept is so large that a step towards infinity is lost in it.
+  unit$outside <- unit$outside | (f$open(unit$z, 1000) & rowSums(unit$z^2) > 1e6)
   for (j in seq_len(ncol(d$x))) {
     verdict <- if (!j %in% f$kept || open[j]) "none" else if (unit$outside[j]) "may" else "must"
     say("coefficient", colnames(d$x)[j], verdict, digits(c(unit$z[j, ] %*% f$beta, f$se(unit$z[j, , drop = FALSE]))))

@@ -117,7 +117,7 @@ class PlugIn:
 
 def plug_in_influence(imputation: Imputation, rows: Rows) -> PlugIn:
     data = imputation.data(slice(None))
-    fit, scores = data.fit(start=naive_fit(imputation.cohort).fit.beta), np.zeros(len(data.x))
+    fit = data.fit(start=naive_fit(imputation.cohort).fit.beta)
     warnings = [
         f"The imputation model of {name} separates, so it was lightly penalised."
         for name in imputation.separated
@@ -125,13 +125,14 @@ def plug_in_influence(imputation: Imputation, rows: Rows) -> PlugIn:
     if separates := fit.diverged.any():
         fit = data.fit(data.penalty())
         warnings.append("The model on the imputed cohort separates, so it was lightly penalised.")
-    # Scores total zero at a maximum, which saves a large cohort a pass. But one that rests on few subjects,
-    # or on those outside a subset, may be too flat to reach.
-    if separates or data.inside is not None or len(data.y) <= BLOCK:
-        scores = data.scores(fit.beta).sum(axis=1)
     if fit.root is not None and data.basis.is_needed:
         fit = replace(fit, inverse=_uncorrelated(fit.root, imputation.cohort.targets))
-    return PlugIn(fit.inverse @ data.scores(fit.beta, rows), fit.inverse @ scores, fit, warnings)
+    # Influence totals zero at a maximum, which saves a large cohort a pass. But a maximum that rests on few
+    # subjects, or on those outside a subset, may be too flat to reach.
+    if separates or data.inside is not None or len(data.y) <= BLOCK:
+        everyone = fit.inverse @ data.scores(fit.beta)
+        return PlugIn(everyone[:, rows], everyone.sum(axis=1), fit, warnings)
+    return PlugIn(fit.inverse @ data.scores(fit.beta, rows), np.zeros(len(data.x)), fit, warnings)
 
 
 def _uncorrelated(root: Floats, targets: list[int]) -> Floats:
